@@ -1,0 +1,1 @@
+"""What every layer stands on: pytrees, argument checks, random bits and user functions."""

@@ -1,0 +1,120 @@
+"""Turns arguments into arrays, counts and keys, or refuses them by name.
+
+Values are checked only when they are concrete. A bad traced value becomes NaN and is flagged later.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.pytree import describe, float_type, is_traced
+
+MAX_DRAWS = 2**40
+MAX_REPLICATES = 10**8
+MAX_DIMENSION = 10**6
+MAX_OUTPUTS = 10**7
+MAX_KEPT = 2**31 - 1
+"""The most numbers that one result may hold."""
+
+
+def real(name: str, value: Any, *, infinite: bool = False) -> jax.Array:
+    """`value` as a float array with no NaN."""
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value if not is_traced(value) else 0):
+            raise TypeError
+        if is_traced(value):
+            return jnp.asarray(value, float_type())
+        with np.errstate(over="ignore"):
+            host = np.asarray(value, float_type())
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}") from error
+    require(name, host.size > 0, "not be empty", host)
+    require(name, ~np.isnan(host), "not be NaN", host)
+    require(name, infinite | np.isfinite(host), "be finite", host)
+    with jax.ensure_compile_time_eval():  # A constant stays checkable inside the caller's jit.
+        return jnp.asarray(host)
+
+
+def require(name: str, holds: Any, what: str, value: Any) -> None:
+    if not np.all(holds):
+        raise ValueError(f"{name} must {what}, but it is {describe(value)}")
+
+
+def satisfying(name: str, value: Any, test: Callable[[np.ndarray], Any], what: str) -> jax.Array:
+    """`value` as a finite float array that passes `test`."""
+    array = real(name, value)
+    if not is_traced(array):
+        require(name, test(np.asarray(array)), what, array)
+    return array
+
+
+def positive(name: str, value: Any) -> jax.Array:
+    return satisfying(name, value, lambda x: x > 0, "be positive")
+
+
+def probabilities(name: str, value: Any) -> jax.Array:
+    """Non-negative weights, scaled to sum to one along the last axis."""
+    array = satisfying(name, value, lambda x: x >= 0, "not be negative")
+    require(name, array.ndim > 0, "be a vector", array)
+    satisfying(name, array, lambda x: x.sum(-1) > 0, "have a positive sum")
+    return array / array.sum(-1, keepdims=True)
+
+
+def broadcast_shape(**arrays: jax.Array) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"the shapes of {shapes} do not broadcast") from None
+
+
+def limits(low: Any, high: Any, *, infinite: bool) -> tuple[jax.Array, jax.Array]:
+    low, high = real("low", low, infinite=infinite), real("high", high, infinite=infinite)
+    broadcast_shape(low=low, high=high)
+    if not is_traced((low, high)):
+        require("low", np.asarray(low) < np.asarray(high), f"be below high ({describe(high)})", low)
+    return low, high
+
+
+def count(name: str, value: Any, least: int, most: int) -> int:
+    """A whole number such as 100 or 1e5."""
+    if is_traced(value):
+        raise TypeError(f"{name} fixes array shapes, so it cannot be traced: make it a static argument")
+    if isinstance(value, bool) or np.ndim(value) or np.asarray(value).dtype.kind not in "iufO":
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    try:
+        whole = int(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    except (ValueError, OverflowError):
+        whole = None
+    if whole is None or whole != value:
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    if not least <= whole <= most:
+        raise ValueError(f"{name} must be at least {least:,} and at most {most:,}, but it is {whole:,}")
+    return whole
+
+
+def at_most(what: str, amount: int, most: int) -> None:
+    if amount > most:
+        raise ValueError(f"{what} is {amount:,}, above the limit of {most:,}")
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+def key(value: Any) -> jax.Array:
+    """One PRNG key, typed or legacy."""
+    if isinstance(value, jax.Array | np.ndarray):
+        typed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        if typed or (value.dtype == np.uint32 and value.ndim):
+            if value.ndim != (0 if typed else 1):
+                raise ValueError(f"key must be one key, not an array of shape {value.shape}: use jax.vmap")
+            return value if isinstance(value, jax.Array) else jnp.asarray(value)
+    raise TypeError(f"key must be a PRNG key such as jax.random.key(0), not {value!r}")

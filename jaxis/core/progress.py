@@ -1,0 +1,24 @@
+"""Long runs as a sequence of compiled blocks, with a progress bar between them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import jax.numpy as jnp
+
+from jaxis.core.pytree import Tree, is_traced
+
+
+@contextmanager
+def bar(shown: bool, total: int, unit: str, inputs: Tree = None) -> Iterator[Callable[[int], object]]:
+    """Yields a function that counts work as done."""
+    if not shown:
+        yield lambda done: None
+        return
+    if is_traced((inputs, jnp.zeros(()) + 1)):
+        raise ValueError("progress=True needs Python between blocks of work, so it cannot run under jit or vmap")
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+    with tqdm(total=total, unit=unit) as meter:
+        yield meter.update

@@ -1,0 +1,38 @@
+"""Whether a proposal can reach all of the target."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.pytree import ravel, size
+from jaxis.distributions.base import Distribution, confine, corners, draws
+from jaxis.distributions.warped import Warped
+from jaxis.problems import Problem
+from jaxis.targets import Unnormalized
+
+
+def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
+    """Compares the two boxes, and where that cannot tell, looks for a gap at some points of the target.
+
+    The user's function is not called, so the integrand may well be zero in a gap that this finds.
+    """
+    if isinstance(proposal, Warped):  # Its base is positive everywhere, and it may have no log_prob.
+        proposal = proposal.chart
+    target, reach = problem.target, proposal._bounds()
+    if reach is None and proposal._fills_bounds():
+        return jnp.array(False)
+    missed = jnp.array(False)
+    # An unnormalised density may be zero anywhere in its box, and so may a law that does not fill its own.
+    known = target._fills_bounds() if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
+    if known and reach is not None:
+        low, high = corners(target) if isinstance(target, Distribution) else (target.low, target.high)
+        missed = jnp.any((ravel(reach[0]) > ravel(low)) | (ravel(reach[1]) < ravel(high)))
+    if known and proposal._fills_bounds():
+        return missed
+
+    def gap(x: jax.Array) -> jax.Array:
+        inside, within = confine(x, target._bounds())
+        return inside & (target._log_density(within) > -jnp.inf) & (proposal._log_prob(x) == -jnp.inf)
+
+    count = 256 if size(target._template()) < 10_000 else 4
+    probes = draws(problem._default_proposal(), jnp.zeros(2, jnp.uint32), count)
+    return missed | jnp.any(jax.lax.map(gap, probes, batch_size=count // 4))

@@ -1,0 +1,1 @@
+"""Distributions: immutable pytrees that serve as targets and as proposals."""

@@ -1,0 +1,245 @@
+"""What every distribution is. Authors write methods for one point, and the base class batches them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import bits, checks, noise
+from jaxis.core.functions import as_arrays
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Pytree, Tree, float_type, size
+
+Bounds = tuple[Tree, Tree]
+"""The lowest and the highest corner of a box, each shaped like a point."""
+
+
+class Distribution(Pytree):
+    """A probability law over arrays or pytrees of them."""
+
+    def sample(self, key: jax.Array, sample_shape: int | tuple[int, ...] = ()) -> Tree:
+        """Independent draws, of shape `sample_shape` followed by the shape of one draw."""
+        sizes = (sample_shape,) if np.ndim(sample_shape) == 0 else tuple(sample_shape)  # type: ignore[arg-type]
+        shape = tuple(checks.count("sample_shape", n, 0, checks.MAX_KEPT) for n in sizes)
+        checks.at_most("the size of sample_shape", math.prod(shape), checks.MAX_KEPT)
+        return _sample(self, checks.key(key), shape)
+
+    def log_prob(self, x: Tree) -> jax.Array:
+        """The log density, one number a draw and -inf outside the support. Leading axes of `x` are a batch."""
+        return _log_prob(self, as_arrays(x))
+
+    # The rest is for the library's own use, and works on one point.
+
+    def _template(self) -> Tree:
+        """The shapes and types of one draw."""
+        raise NotImplementedError
+
+    def _width(self) -> int:
+        """How many cube coordinates a draw takes."""
+        return size(self._template())
+
+    def _draw(self, noise: Noise) -> Tree:
+        raise NotImplementedError
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        """The log density at a point within `_bounds`."""
+        raise NotImplementedError
+
+    def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
+        """A draw and its log density, for laws that get the second from the first cheaply."""
+        x = self._draw(noise)
+        return x, self._log_density(x)
+
+    def _log_prob(self, x: Tree) -> jax.Array:
+        inside, x = confine(x, self._bounds())
+        return jnp.where(inside, self._log_density(x), -jnp.inf)
+
+    def _bounds(self) -> Bounds | None:
+        """A box around the support, if one is known."""
+        return None
+
+    def _fills_bounds(self) -> bool:
+        """Whether the density is known to be positive throughout `_bounds`."""
+        return True
+
+    def _normalized(self) -> bool:
+        return True
+
+    def _needs_key(self) -> bool:
+        """Whether draws come from a key, so that no point set applies."""
+        return False
+
+    def _strata(self) -> jax.Array | None:
+        """The probabilities of the cases that `Noise.pick` chooses among."""
+        return None
+
+    def _centre(self) -> Tree:
+        """The mean of a Gaussian, which point sets aim from. None for other laws."""
+        return None
+
+    def _to_normal(self, x: Tree) -> jax.Array:
+        """The standard normals, shape (width,), that draw `x`."""
+        raise ValueError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
+
+    def _coordinates(self) -> dict[str, Tree]:
+        """Where the optimiser starts, by parameter name. Every value is unconstrained."""
+        return {}
+
+    def _moved(self, step: dict[str, Tree]) -> Self:
+        """The law after a step shaped like `_coordinates`. A leaf that is None stays as it is.
+
+        Steps are measured in the law's own current units, so one learning rate suits every scale.
+        """
+        return self
+
+    def _widened(self, factor: Any) -> Self:
+        """A law of the same family, about `factor` times as wide."""
+        return self
+
+
+class Delegate(Distribution):
+    """A distribution that is another one under a different description."""
+
+    def _inner(self) -> Distribution:
+        raise NotImplementedError
+
+
+def _forward(name: str) -> None:
+    setattr(Delegate, name, lambda self, *args: getattr(self._inner(), name)(*args))
+
+
+for _name in (
+    *("_template", "_width", "_draw", "_log_density", "_draw_scored", "_bounds", "_fills_bounds"),
+    *("_normalized", "_needs_key", "_strata", "_centre", "_to_normal"),
+):
+    _forward(_name)
+
+
+def unwrap(distribution: Distribution) -> Distribution:
+    return unwrap(distribution._inner()) if isinstance(distribution, Delegate) else distribution
+
+
+def draws(distribution: Distribution, seed: jax.Array, n: int) -> Tree:
+    """The first `n` independent draws of a seed."""
+    batch = noise.independent(seed, noise.first_indices(n), distribution._width(), noise.buffered)
+    return jax.vmap(distribution._draw)(batch)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def _sample(distribution: Distribution, key: jax.Array, shape: tuple[int, ...]) -> Tree:
+    flat = draws(distribution, bits.seed_of(key), math.prod(shape))
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
+
+
+@jax.jit
+def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
+    template = distribution._template()
+    batch = batch_shape("x", x, template)
+    flat = jax.tree.map(lambda leaf, like: leaf.reshape(math.prod(batch), *like.shape), x, template)
+    flat = jax.tree.map(lambda a, like: a.astype(like.dtype) if like.dtype.kind == "f" else a, flat, template)
+    return jax.vmap(distribution._log_prob)(flat).reshape(batch)
+
+
+def batch_shape(name: str, x: Tree, template: Tree) -> tuple[int, ...]:
+    """The axes that `x` has in front of the shape of one point."""
+    if jax.tree.structure(x) == jax.tree.structure(template):
+        pairs = list(zip(jax.tree.leaves(x), jax.tree.leaves(template), strict=True))
+        batch = pairs[0][0].shape[: max(pairs[0][0].ndim - pairs[0][1].ndim, 0)]
+        if all(leaf.shape == batch + like.shape for leaf, like in pairs):
+            return batch
+    raise ValueError(f"{name} has shape {shapes(x)}, but it must end with that of one point, {shapes(template)}")
+
+
+def shapes(tree: Tree) -> str:
+    return str(jax.tree.map(lambda leaf: leaf.shape, tree))
+
+
+def floats(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, float_type())
+
+
+def corners(distribution: Distribution) -> Bounds:
+    """`_bounds`, with infinities where none are known."""
+    template = distribution._template()
+    return distribution._bounds() or (
+        jax.tree.map(lambda like: jnp.full(like.shape, -jnp.inf), template),
+        jax.tree.map(lambda like: jnp.full(like.shape, jnp.inf), template),
+    )
+
+
+def confine(x: Tree, bounds: Bounds | None, *, closed: bool = True) -> tuple[Any, Tree]:
+    """Whether `x` lies in a box, and `x` with every coordinate that does not moved into it.
+
+    Nothing is then evaluated outside its domain, where it might give a NaN gradient. NaN counts as inside,
+    so that it is reported and not taken for zero density.
+    """
+    if bounds is None:
+        return True, x
+    beyond = jax.tree.map(
+        lambda x, low, high: (x < low) | (x > high) if closed else (x <= low) | (x >= high), x, *bounds
+    )
+    inside = ~functools.reduce(jnp.logical_or, [jnp.any(leaf) for leaf in jax.tree.leaves(beyond)])
+    middle = jax.tree.map(interior_point, *jax.lax.stop_gradient(bounds))
+    return inside, jax.tree.map(lambda x, out, to: jnp.where(out, to.astype(x.dtype), x), x, beyond, middle)
+
+
+def interior_point(low: jax.Array, high: jax.Array) -> jax.Array:
+    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+    low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+    beside_low = jnp.where(has_low, low + jnp.maximum(1, jnp.abs(low) / 1024), 0)
+    beside_high = high - jnp.maximum(1, jnp.abs(high) / 1024)
+    return jnp.where(has_high, jnp.where(has_low, low / 2 + high / 2, beside_high), beside_low)
+
+
+def strictly_within(x: jax.Array, low: Any, high: Any) -> jax.Array:
+    """Keeps rounding from putting a draw on a limit, where the integrand may be singular."""
+
+    def inward(limit: Any, sign: int) -> jax.Array:
+        limit = jax.lax.stop_gradient(jnp.asarray(limit, x.dtype))
+        gap = jnp.maximum(jnp.abs(limit) * jnp.finfo(x.dtype).epsneg * 1.01, jnp.finfo(x.dtype).tiny)
+        return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
+
+    return jnp.clip(x, inward(low, 1), inward(high, -1))
+
+
+def safe_log(x: jax.Array) -> jax.Array:
+    """log x, with a finite gradient at 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def log_sum(logs: jax.Array, axis: int = -1) -> jax.Array:
+    """logsumexp, with a finite gradient where every term is zero."""
+    top = jax.lax.stop_gradient(jnp.max(logs, axis, keepdims=True))
+    top = jnp.where(jnp.abs(top) == jnp.inf, 0, top)
+    return safe_log(jnp.sum(jnp.exp(logs - top), axis)) + jnp.squeeze(top, axis)
+
+
+def shifted(value: jax.Array, step: jax.Array | None, unit: Any = 1) -> jax.Array:
+    """A location after a step."""
+    return value if step is None else jnp.broadcast_to(value, step.shape) + step * unit
+
+
+def scaled(value: jax.Array, step: jax.Array | None) -> jax.Array:
+    """A positive parameter after a step."""
+    return value if step is None else jnp.broadcast_to(value, step.shape) * jnp.exp(step)
+
+
+def reweighted(probabilities: jax.Array, step: jax.Array | None) -> jax.Array:
+    """Probabilities along the last axis after a step."""
+    if step is None:
+        return probabilities
+    moved = probabilities * jnp.exp(step - jax.lax.stop_gradient(jnp.max(step, -1, keepdims=True)))
+    return moved / moved.sum(-1, keepdims=True)
+
+
+def pick_index(probabilities: jax.Array, u: jax.Array) -> jax.Array:
+    """The case that a uniform number falls in. A case of probability zero is never chosen."""
+    ends = jnp.cumsum(probabilities, -1)
+    index = jnp.sum(ends[..., :-1] <= u[..., None], -1, dtype=jnp.int32)
+    order = jax.lax.broadcasted_iota(jnp.int32, probabilities.shape, probabilities.ndim - 1)
+    return jnp.minimum(index, jnp.max(jnp.where(probabilities > 0, order, 0), -1))

@@ -1,0 +1,126 @@
+"""One-dimensional laws whose quantiles have a closed form."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.noise import Noise
+from jaxis.distributions.base import Bounds
+from jaxis.distributions.elementwise import Elementwise, Tails, log_complement
+from jaxis.distributions.gaussian import Normal
+
+
+class Uniform(Elementwise):
+    """The uniform law on a box. One draw has the broadcast shape of `low` and `high`."""
+
+    low: jax.Array
+    high: jax.Array
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = checks.limits(low, high, infinite=False)
+        self._set(low=low, high=high)
+
+    def _bounds(self) -> Bounds:
+        return self._full().low, self._full().high
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return -jnp.log(self.high - self.low) + 0 * x
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        length = self.high - self.low
+        return jnp.log((x - self.low) / length), jnp.log((self.high - x) / length)
+
+    def _at(self, folded: jax.Array) -> jax.Array:
+        return jnp.where(folded < 0, self.high, self.low) + folded * (self.high - self.low)
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return self._at(jnp.where(upper, -1, 1) * jnp.exp(log_tail))
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return self._at(noise.cube)
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {}  # Moving a limit would uncover part of the integrand.
+
+
+class Exponential(Elementwise):
+    """Independent exponentials with mean 1 / rate. One draw has the shape of `rate`."""
+
+    rate: jax.Array
+    _support = (0.0, np.inf)
+
+    def __init__(self, rate: Any) -> None:
+        self._init(rate=rate)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return jnp.log(self.rate) - self.rate * x
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        return log_complement(-self.rate * x), -self.rate * x
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return -jnp.where(upper, log_tail, log_complement(log_tail)) / self.rate
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return _exponential(noise.cube) / self.rate
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(rate=self.rate / factor)
+
+
+def _exponential(folded: jax.Array) -> jax.Array:
+    return -jnp.where(folded < 0, jnp.log(jnp.abs(folded)), jnp.log1p(-jnp.abs(folded)))
+
+
+class LogNormal(Elementwise):
+    """exp(X) for X from Normal(loc, scale). One draw has the broadcast shape of the two."""
+
+    loc: jax.Array
+    scale: jax.Array
+    _support = (0.0, np.inf)
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self._init(loc=loc, scale=scale)
+
+    def _normal(self) -> Normal:
+        return Normal._make(**vars(self))
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        log_x = jnp.log(jnp.where(x == 0, 1, x))
+        return jnp.where(x == 0, -jnp.inf, self._normal()._log_pdf(log_x) - log_x)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        return self._normal()._log_tails(jnp.log(x))
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return jnp.exp(self._normal()._quantile(log_tail, upper))
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return jnp.exp(self.loc + self.scale * noise.normal)
+
+
+class Gumbel(Elementwise):
+    """Independent Gumbel laws of maxima. One draw has the broadcast shape of `loc` and `scale`."""
+
+    loc: jax.Array
+    scale: jax.Array
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self._init(loc=loc, scale=scale)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        z = (x - self.loc) / self.scale
+        return -z - jnp.exp(jnp.minimum(-z, 80)) - jnp.log(self.scale)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        below = -jnp.exp(jnp.minimum((self.loc - x) / self.scale, 80))
+        return below, log_complement(below)
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return self.loc - self.scale * jnp.log(-jnp.where(upper, log_complement(log_tail), log_tail))
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return self.loc - self.scale * jnp.log(_exponential(-noise.cube))

@@ -1,0 +1,86 @@
+"""Distributions that the user writes."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.functions import Function, as_arrays
+from jaxis.core.pytree import Opaque, Tree
+from jaxis.distributions.base import Delegate, Distribution, shifted
+from jaxis.distributions.foreign import Keyed, as_distribution
+
+
+class Custom(Keyed):
+    """A law given by `sample(key)`, which draws one point, and `log_density(x)`, which returns a scalar.
+
+    With `normalized=False` the density may lack its constant, and estimates self-normalise.
+    """
+
+    sampler: Function
+    density: Function
+    normalized: bool
+    _static = ("normalized",)
+
+    def __init__(
+        self, sample: Callable[[jax.Array], Tree], log_density: Callable[[Tree], Any], *, normalized: bool = True
+    ) -> None:
+        sampler, density = Function("sample", sample), Function("log_density", log_density)
+        self._set(sampler=sampler, density=density, normalized=bool(normalized))
+
+    @property
+    def log_density(self) -> Callable[[Tree], Any]:
+        return self.density.callable.value
+
+    def __repr__(self) -> str:
+        return f"Custom(..., normalized={self.normalized})"
+
+    def _normalized(self) -> bool:
+        return self.normalized
+
+    def _random(self, key: jax.Array) -> Tree:
+        return as_arrays(self.sampler(key))
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        return self.density.scalar(x)
+
+
+class Family(Delegate):
+    """The distribution `build(parameters)`, where `tune` moves every float array in the pytree `parameters`.
+
+    `build` may return a distribution of jaxis or of another library, such as a flow. Its parameters must
+    be unconstrained: pass the logarithm of a scale.
+    """
+
+    held: Opaque
+    builder: Function
+
+    def __init__(self, parameters: Tree, build: Callable[[Tree], Any]) -> None:
+        def is_number(node: Any) -> bool:
+            return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
+
+        parameters = jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number)
+        self._set(held=Opaque(parameters), builder=Function("build", build))
+
+    @property
+    def parameters(self) -> Tree:
+        return self.held.value
+
+    @property
+    def build(self) -> Callable[[Tree], Any]:
+        return self.builder.callable.value
+
+    def _inner(self) -> Distribution:
+        return as_distribution("the result of build", self.builder(self.parameters))
+
+    def _coordinates(self) -> dict[str, Tree]:
+        def tunable(leaf: Any) -> bool:
+            return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+        return {"parameters": jax.tree.map(lambda leaf: leaf if tunable(leaf) else None, self.parameters)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        steps = self.held.rest[0].flatten_up_to(step["parameters"])
+        arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
+        return self._replace(held=self.held._replace(arrays=arrays))

@@ -1,0 +1,72 @@
+"""Laws on whole numbers."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core import checks, cube
+from jaxis.core.noise import Noise
+from jaxis.distributions.base import Distribution, pick_index, reweighted, safe_log
+
+
+class Bernoulli(Distribution):
+    """Independent integers that are 1 with probability `probs` and else 0. One draw has its shape."""
+
+    probs: jax.Array
+
+    def __init__(self, probs: Any) -> None:
+        self._set(probs=checks.satisfying("probs", probs, lambda p: (p >= 0) & (p <= 1), "lie in [0, 1]"))
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.probs.shape, jnp.int32)
+
+    def _fills_bounds(self) -> bool:
+        return False
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        above = cube.tails(noise.cube)[1].reshape(self.probs.shape)
+        return ((above <= self.probs) & (self.probs > 0)).astype(jnp.int32)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.where(x == 1, safe_log(self.probs), jnp.where(x == 0, safe_log(1 - self.probs), -jnp.inf)))
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"probs": jnp.zeros_like(self.probs)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        if step["probs"] is None:
+            return self
+        both = jnp.stack([self.probs, 1 - self.probs], -1)
+        moved = reweighted(both, jnp.stack([step["probs"], -step["probs"]], -1))[..., 0]
+        # Rounding to 1 would take the outcome 0 out of the support.
+        return self._replace(probs=jnp.where(self.probs < 1, jnp.minimum(moved, 1 - 1e-6), moved))
+
+
+class Categorical(Distribution):
+    """Integers from 0 to k - 1. `probs` has shape (..., k), and one draw has shape (...)."""
+
+    probs: jax.Array
+
+    def __init__(self, probs: Any) -> None:
+        self._set(probs=checks.probabilities("probs", probs))
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.probs.shape[:-1], jnp.int32)
+
+    def _fills_bounds(self) -> bool:
+        return False
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        return pick_index(self.probs, cube.unfold(noise.cube).reshape(self.probs.shape[:-1]))
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        index = jnp.clip(x.astype(jnp.int32), 0, self.probs.shape[-1] - 1)
+        chosen = jnp.take_along_axis(safe_log(self.probs), index[..., None], -1)[..., 0]
+        return jnp.sum(jnp.where(index == x, chosen, -jnp.inf))
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"probs": jnp.zeros_like(self.probs)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        return self._replace(probs=reweighted(self.probs, step["probs"]))

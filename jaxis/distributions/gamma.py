@@ -1,0 +1,237 @@
+"""Gamma, beta and Student t laws, whose quantiles must be solved for."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import special
+
+from jaxis.core import bits, cube
+from jaxis.core.noise import Noise
+from jaxis.distributions.elementwise import Elementwise, Tails
+from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+
+
+class Solved(Elementwise):
+    """Independent draws come from a key, by rejection. Point sets and truncation invert the distribution function."""
+
+    def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _from_line(self, y: jax.Array) -> jax.Array:
+        """A map from the real line under which the density is log-concave, so Newton's method converges."""
+        raise NotImplementedError
+
+    def _guess(self, z: jax.Array) -> jax.Array:
+        """Roughly the y of a standard normal quantile."""
+        raise NotImplementedError
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return super()._from_noise(noise) if noise.key is None else self._random(noise.key, noise.normal)
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        sign = jnp.where(upper, -1.0, 1.0)
+        tolerance = jnp.finfo(log_tail.dtype).eps ** 0.5
+
+        def excess(law: Solved, y: jax.Array, goal: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """How far the log tail is past its goal, and the slope of that."""
+            x, dx = jax.jvp(law._from_line, (y,), (jnp.ones_like(y),))
+            below, above = law._log_tails(x)
+            reached = jnp.where(upper, above, below)
+            return sign * (reached - goal), jnp.exp(law._log_pdf(x) - reached) * dx
+
+        law, goal = lax.stop_gradient((self, log_tail))
+
+        def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            y, low, high, _, _, count = state
+            gap, slope = excess(law, y, goal)
+            low, high = jnp.where(gap < 0, y, low), jnp.where(gap < 0, high, y)
+            newton = y - gap / slope
+            done = (jnp.abs(gap) < tolerance) | (high - low < tolerance)
+            trusted = (newton >= low) & (newton <= high)
+            return jnp.where(trusted, newton, jnp.where(done, y, (low + high) / 2)), low, high, slope, done, count + 1
+
+        reach = jnp.full_like(goal, -np.log(jnp.finfo(goal.dtype).tiny) - 1)
+        guess = jnp.clip(law._guess(sign * special.ndtri(jnp.exp(goal))), -reach, reach)
+        start = (guess, -reach, reach, reach, jnp.zeros(goal.shape, bool), jnp.int32(0))
+        y, _, _, slope, _, _ = lax.while_loop(lambda s: ~jnp.all(s[4]) & (s[5] < 60), improve, start)
+        # A last step of length zero gives the root its derivative.
+        gap = excess(self, y, log_tail)[0]
+        step = (gap - lax.stop_gradient(gap)) / slope
+        return self._from_line(y - jnp.where(jnp.isfinite(step), step, 0))
+
+
+@jax.custom_jvp
+def _log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
+    """The logarithm of a gamma draw, by Marsaglia and Tsang's rejection.
+
+    `jax.random.gamma` loops over draws one by one on a CPU, and is slower to run and to compile
+    (docs/benchmarks.md).
+    """
+    elements = jnp.arange(a.size, dtype=jnp.uint32).reshape(a.shape)
+
+    def uniform(counter: jax.Array) -> jax.Array:
+        return cube.from_words(bits.threefry(key, elements, counter))
+
+    third = jnp.where(a < 1, a + 1, a) - 1 / 3
+
+    def attempt(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        counter, done, found = state
+        z = cube.to_normal(uniform(counter))
+        t = z / jnp.sqrt(9 * third)
+        # log(1 + t) - t + t²/2 - t³/3, which cancels badly for small t.
+        rest = jnp.where(jnp.abs(t) < 0.01, t**4 * (t * (1 / 5 - t / 6) - 1 / 4), jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)))
+        accepted = (t > -1) & (jnp.log(cube.unfold(uniform(counter + 1))) < 3 * third * rest)
+        return counter + 2, done | accepted, jnp.where(accepted & ~done, t, found)
+
+    start = jnp.uint32(1), ~(a > 0), jnp.full_like(a, jnp.nan)
+    t = lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 200), attempt, start)[2]
+    return jnp.log(third) + 3 * jnp.log1p(t) + jnp.where(a < 1, jnp.log(cube.unfold(uniform(jnp.uint32(0)))) / a, 0)
+
+
+@_log_gamma_draw.defjvp
+def _log_gamma_draw_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    log_x = _log_gamma_draw(*primals)
+    x = jnp.maximum(jnp.exp(log_x), jnp.finfo(log_x.dtype).tiny)
+    return log_x, tangents[0] * lax.random_gamma_grad(primals[0], x) / x
+
+
+def _stirling_error(a: jax.Array) -> jax.Array:
+    """log Gamma(a) less Stirling's formula. Densities written with it keep their precision at large a."""
+    switch = 15 if a.dtype == np.float64 else 2.5
+    small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
+    series = sum(c * (1 / large) ** (2 * k + 1) for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]))
+    direct = special.gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
+    return jnp.where(a < switch, direct, series)
+
+
+def _log_unit_gamma(a: jax.Array, ratio: jax.Array) -> jax.Array:
+    """The log density of the gamma law with shape `a` and mean 1."""
+    constant = 0.5 * jnp.log(a) - LOG_ROOT_TWO_PI - _stirling_error(a)
+    return special.xlogy(a - 1, ratio) - a * (ratio - 1) + constant
+
+
+@jax.custom_jvp
+def _betainc(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
+    return special.betainc(a, b, x)
+
+
+@_betainc.defjvp
+def _betainc_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """JAX has no derivative in a or b, so those are central differences."""
+    (a, b, x), (da, db, dx) = primals, tangents
+    value, in_x = jax.jvp(lambda x: special.betainc(a, b, x), (x,), (dx,))
+    h = jnp.finfo(value.dtype).eps ** (1 / 3)
+    in_a = (special.betainc(a * (1 + h), b, x) - special.betainc(a * (1 - h), b, x)) / (2 * h * a)
+    in_b = (special.betainc(a, b * (1 + h), x) - special.betainc(a, b * (1 - h), x)) / (2 * h * b)
+    return value, in_x + in_a * da + in_b * db
+
+
+def _beta_tails(a: jax.Array, b: jax.Array, x: jax.Array, rest: jax.Array) -> Tails:
+    """P(X < x) and P(X > x) for a beta law, from the nearer end. `rest` is 1 - x."""
+    flip = x > (a + 1) / (a + b + 2)
+    near = _betainc(jnp.where(flip, b, a), jnp.where(flip, a, b), jnp.where(flip, rest, x))
+    return jnp.where(flip, 1 - near, near), jnp.where(flip, near, 1 - near)
+
+
+class Gamma(Solved):
+    """Independent gamma laws with mean concentration / rate. One draw has the broadcast shape of the two."""
+
+    concentration: jax.Array
+    rate: jax.Array
+    _support = (0.0, np.inf)
+
+    def __init__(self, concentration: Any, rate: Any) -> None:
+        self._init(concentration=concentration, rate=rate)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        mean = self.concentration / self.rate
+        return _log_unit_gamma(self.concentration, x / mean) - jnp.log(mean)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        a, y = self.concentration, self.rate * x
+        return jnp.log(special.gammainc(a, y)), jnp.log(special.gammaincc(a, y))
+
+    def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
+        return jnp.exp(_log_gamma_draw(self.concentration, key)) / self.rate
+
+    def _from_line(self, y: jax.Array) -> jax.Array:
+        return jnp.exp(y) / self.rate
+
+    def _guess(self, z: jax.Array) -> jax.Array:
+        a = self.concentration  # Wilson and Hilferty's cube root
+        return jnp.log(a) + 3 * jnp.log(jnp.maximum(1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a)), 0.1))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(concentration=self.concentration / factor**0.5, rate=self.rate / factor)
+
+
+class Beta(Solved):
+    """Independent beta laws on [0, 1] with mean a / (a + b). One draw has the broadcast shape of the two."""
+
+    a: jax.Array
+    b: jax.Array
+    _support = (0.0, 1.0)
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self._init(a=a, b=b)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        a, b, total = self.a, self.b, self.a + self.b
+        parts = _log_unit_gamma(a, x * total / a) + _log_unit_gamma(b, (1 - x) * total / b)
+        return parts - _log_unit_gamma(total, jnp.ones_like(x)) + jnp.log(total / a * total / b)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        below, above = _beta_tails(self.a, self.b, x, 1 - x)
+        return jnp.log(below), jnp.log(above)
+
+    def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
+        first, second = _log_gamma_draw(jnp.stack([self.a, self.b]), key)
+        return jax.nn.sigmoid(first - second)
+
+    def _from_line(self, y: jax.Array) -> jax.Array:
+        return jax.nn.sigmoid(y)
+
+    def _guess(self, z: jax.Array) -> jax.Array:
+        return jnp.log(self.a / self.b) + z * jnp.sqrt(1 / self.a + 1 / self.b)
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(a=self.a / factor**0.5, b=self.b / factor**0.5)
+
+
+class StudentT(Solved):
+    """Independent Student t laws. One draw has the broadcast shape of `df`, `loc` and `scale`."""
+
+    df: jax.Array
+    loc: jax.Array
+    scale: jax.Array
+
+    def __init__(self, df: Any, loc: Any, scale: Any) -> None:
+        self._init(df=df, loc=loc, scale=scale)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        half = self.df / 2
+        constant = half * jnp.log1p(1 / self.df) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
+        t = jnp.abs(x - self.loc) / (self.scale * jnp.sqrt(self.df))
+        # t² overflows long before the density underflows.
+        decay = jnp.log1p(jnp.minimum(t, 1e9) ** 2) + 2 * jnp.log(jnp.maximum(t * 1e-9, 1))
+        return constant - LOG_ROOT_TWO_PI - jnp.log(self.scale) - (half + 0.5) * decay
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        t = (x - self.loc) / self.scale
+        t = t + jnp.where(jnp.abs(t) < 1e-15, 1e-15, 0)  # The gradient of the beta tail is infinite at 0.
+        share = 1 / (1 + t * t / self.df), 1 / (1 + self.df / (t * t))
+        outer = _beta_tails(self.df / 2, jnp.full_like(t, 0.5), *share)[0] / 2
+        near, far = jnp.log(outer), jnp.log1p(-outer)
+        return jnp.where(t < 0, near, far), jnp.where(t < 0, far, near)
+
+    def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
+        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(-_log_gamma_draw(self.df / 2, key) / 2)
+
+    def _from_line(self, y: jax.Array) -> jax.Array:
+        return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(y)
+
+    def _guess(self, z: jax.Array) -> jax.Array:
+        return jnp.arcsinh((z + (z**3 + z) / (4 * self.df)) / jnp.sqrt(self.df))

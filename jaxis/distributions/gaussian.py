@@ -1,0 +1,221 @@
+"""Gaussian laws: diagonal, full and low-rank."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtri
+
+from jaxis.core import checks
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import is_traced
+from jaxis.distributions.base import Distribution, floats, scaled, shifted
+from jaxis.distributions.elementwise import Elementwise, Tails
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_standard(z: jax.Array) -> jax.Array:
+    """The standard normal log density of a vector."""
+    return -0.5 * jnp.sum(z * z) - z.size * LOG_ROOT_TWO_PI
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A matrix product at full precision, which is not the default on a GPU."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def inverse_lower(lower: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+def stretched(lower: jax.Array, step: jax.Array | None) -> jax.Array:
+    """A Cholesky factor after a step. The many off-diagonal entries take smaller steps."""
+    if step is None:
+        return lower
+    return product(lower, jnp.tril(step, -1) / math.sqrt(len(step)) + jnp.diag(jnp.exp(jnp.diag(step))))
+
+
+class Affine(Distribution):
+    """loc + A z for standard normal z."""
+
+    loc: jax.Array
+
+    def _colour(self, z: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _whiten(self, offset: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _log_det(self) -> jax.Array:
+        raise NotImplementedError
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats(self.loc.shape)
+
+    def _centre(self) -> jax.Array:
+        return jnp.broadcast_to(self.loc, self._template().shape)
+
+    def _aimed(self, noise: Noise) -> jax.Array:
+        """The normals, reflected so that the first lies along the shift from the origin. The law is the same."""
+        z = noise.normal
+        if noise.origin is None or z.size == 1:
+            return z
+        shift = self._whiten(self._centre() - noise.origin)
+        length = jnp.linalg.norm(shift)
+        mirror = shift.at[0].add(jnp.where(shift[0] < 0, -length, length))
+        mirror = mirror / jnp.where(length > 0, jnp.linalg.norm(mirror), 1)
+        return z - 2 * jnp.sum(mirror * z) * mirror
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        return self._centre() + self._colour(self._aimed(noise))
+
+    def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
+        return self._draw(noise), log_standard(noise.normal) - self._log_det()
+
+    def _to_normal(self, x: jax.Array) -> jax.Array:
+        return self._whiten(x - self._centre())
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        return log_standard(self._to_normal(x)) - self._log_det()
+
+    def _moved_loc(self, step: jax.Array | None) -> jax.Array:
+        return self.loc if step is None else self.loc + self._colour(step)
+
+
+class Normal(Affine, Elementwise):
+    """Independent normals. One draw has the broadcast shape of `loc` and `scale`."""
+
+    scale: jax.Array
+
+    def __init__(self, loc: Any, scale: Any) -> None:
+        self._init(loc=loc, scale=scale)
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats(self._shape)
+
+    def _colour(self, z: jax.Array) -> jax.Array:
+        return self._full().scale * z.reshape(self._shape)
+
+    def _whiten(self, offset: jax.Array) -> jax.Array:
+        return (offset * (1 / self._full().scale)).ravel()
+
+    def _log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(self._full().scale))
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return -0.5 * ((x - self.loc) / self.scale) ** 2 - jnp.log(self.scale) - LOG_ROOT_TWO_PI
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        z = (x - self.loc) / self.scale
+        return log_ndtr(z), log_ndtr(-z)
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        # Where the tail underflows, solve log tail = -z²/2 - log(z sqrt(2 pi)) + log(1 - z^-2 + ...).
+        depth = jnp.maximum(-log_tail, 80)
+        square = 2 * depth
+        for _ in range(4):
+            series = jnp.log1p((-1 + (3 + (-15 + 105 / square) / square) / square) / square)
+            square = 2 * (depth - LOG_ROOT_TWO_PI + series) - jnp.log(square)
+        z = jnp.where(log_tail < -80, -jnp.sqrt(square), ndtri(jnp.exp(jnp.maximum(log_tail, -80))))
+        return self.loc + self.scale * jnp.where(upper, -z, z)
+
+
+class MultivariateNormal(Affine):
+    """A normal with mean `loc`, shape (d,), and covariance `cov`, shape (d, d)."""
+
+    cov: jax.Array
+
+    def __init__(self, loc: Any, cov: Any) -> None:
+        loc, cov = checks.real("loc", loc), checks.real("cov", cov)
+        if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or loc.shape not in ((), cov.shape[:1]):
+            raise ValueError(f"loc and cov must have shapes (d,) and (d, d), not {loc.shape} and {cov.shape}")
+        if not is_traced(cov):
+            host = np.asarray(cov)
+            tolerance = 1e-4 * np.outer(*[np.sqrt(np.abs(np.diag(host)))] * 2)
+            checks.require("cov", np.abs(host - host.T) <= tolerance, "be symmetric", cov)
+            with jax.ensure_compile_time_eval():
+                checks.require("cov", np.isfinite(jnp.linalg.cholesky(cov)), "be positive definite", cov)
+        self._set(loc=jnp.broadcast_to(loc, cov.shape[:1]), cov=cov)
+
+    def _lower(self) -> jax.Array:
+        return jnp.linalg.cholesky(self.cov)
+
+    def _colour(self, z: jax.Array) -> jax.Array:
+        return product(z, self._lower().T)
+
+    def _whiten(self, offset: jax.Array) -> jax.Array:
+        return product(offset, inverse_lower(self._lower()).T)
+
+    def _log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(jnp.diag(self._lower())))
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"loc": jnp.zeros_like(self.loc), "cov": jnp.zeros_like(self.cov)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        lower = stretched(self._lower(), step["cov"])
+        cov = self.cov if step["cov"] is None else product(lower, lower.T)
+        return self._replace(loc=self._moved_loc(step["loc"]), cov=cov)
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(cov=self.cov * factor**2)
+
+
+class LowRankNormal(Affine):
+    """A normal with covariance diag(scale²) + factor factorᵀ, at a cost linear in the dimension.
+
+    `loc` and `scale` broadcast to (d,), and `factor` has shape (d, rank). A factor of zeros is a
+    stationary point, which `tune` cannot leave: start from small random values.
+    """
+
+    scale: jax.Array
+    factor: jax.Array
+
+    def __init__(self, loc: Any, scale: Any, factor: Any) -> None:
+        loc, scale, factor = checks.real("loc", loc), checks.positive("scale", scale), checks.real("factor", factor)
+        if factor.ndim != 2 or not {loc.shape, scale.shape} <= {(), factor.shape[:1]}:
+            raise ValueError(
+                "loc, scale and factor must have shapes (d,), (d,) and (d, rank), "
+                f"not {loc.shape}, {scale.shape} and {factor.shape}"
+            )
+        shape = factor.shape[:1]
+        self._set(loc=jnp.broadcast_to(loc, shape), scale=jnp.broadcast_to(scale, shape), factor=factor)
+
+    def _parts(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """U = factor / scale, C with C Cᵀ = I + UᵀU, and (I + C)^-1.
+
+        I + U (I + C)^-1 Uᵀ is then a square root of I + U Uᵀ, and its inverse is I - U C^-1 (I + C)^-1 Uᵀ
+        up to transposes. Unlike an eigendecomposition, this has a finite gradient for every U.
+        """
+        u = self.factor / self.scale[:, None]
+        identity = jnp.eye(u.shape[1], dtype=u.dtype)
+        lower = jnp.linalg.cholesky(identity + product(u.T, u))
+        return u, lower, inverse_lower(identity + lower)
+
+    def _colour(self, z: jax.Array) -> jax.Array:
+        u, _, middle = self._parts()
+        return self.scale * (z + product(product(z, u), product(u, middle.T).T))
+
+    def _whiten(self, offset: jax.Array) -> jax.Array:
+        u, lower, middle = self._parts()
+        y = offset / self.scale
+        return y - product(product(y, u), product(product(u, inverse_lower(lower).T), middle).T)
+
+    def _log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(self.scale)) + jnp.sum(jnp.log(jnp.diag(self._parts()[1])))
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {name: jnp.zeros_like(value) for name, value in vars(self).items()}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        return self._replace(
+            loc=self._moved_loc(step["loc"]),
+            scale=scaled(self.scale, step["scale"]),
+            factor=shifted(self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])),
+        )
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(scale=self.scale * factor, factor=self.factor * factor)

@@ -1,0 +1,96 @@
+"""Independent parts, gathered in a pytree."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Tree
+from jaxis.distributions.base import Bounds, Distribution, corners
+from jaxis.distributions.foreign import as_distribution, is_distribution
+
+
+class Joint(Distribution):
+    """Independent draws from a pytree of distributions, such as a dict. One draw is a pytree of that form."""
+
+    distributions: Tree
+
+    def __init__(self, distributions: Tree) -> None:
+        parts = jax.tree.map(lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution)
+        self._set(distributions=parts)
+        if not self._parts():
+            raise ValueError("distributions must hold at least one distribution")
+
+    def _parts(self) -> list[Distribution]:
+        return jax.tree.leaves(self.distributions, is_leaf=is_distribution)
+
+    def _gather(self, values: list[Any]) -> Tree:
+        return jax.tree.structure(self.distributions, is_leaf=is_distribution).unflatten(values)
+
+    def _with(self, tree: Tree) -> list[tuple[Distribution, Tree]]:
+        """Each part with its share of `tree`."""
+        shares = jax.tree.structure(self.distributions, is_leaf=is_distribution).flatten_up_to(tree)
+        return list(zip(self._parts(), shares, strict=True))
+
+    def _template(self) -> Tree:
+        return self._gather([part._template() for part in self._parts()])
+
+    def _width(self) -> int:
+        return sum(full_width(part) for part in self._parts())
+
+    def _normalized(self) -> bool:
+        return all(part._normalized() for part in self._parts())
+
+    def _needs_key(self) -> bool:
+        return any(part._needs_key() for part in self._parts())
+
+    def _fills_bounds(self) -> bool:
+        return all(part._fills_bounds() for part in self._parts())
+
+    def _bounds(self) -> Bounds | None:
+        if all(part._bounds() is None for part in self._parts()):
+            return None
+        low, high = zip(*map(corners, self._parts()), strict=True)
+        return self._gather(list(low)), self._gather(list(high))
+
+    def _centre(self) -> Tree:
+        centres = [part._centre() for part in self._parts()]
+        return None if all(centre is None for centre in centres) else self._gather(centres)
+
+    def _noises(self, noise: Noise) -> list[tuple[Distribution, Noise]]:
+        origins = self._gather([None] * len(self._parts())) if noise.origin is None else noise.origin
+        start, pairs = 0, []
+        for part, origin in self._with(origins):
+            share = noise.part(start, part._width(), part._strata() is not None)
+            pairs.append((part, share._replace(origin=origin)))
+            start += full_width(part)
+        return pairs
+
+    def _draw(self, noise: Noise) -> Tree:
+        return self._gather([part._draw(share) for part, share in self._noises(noise)])
+
+    def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
+        points, logs = zip(*(part._draw_scored(share) for part, share in self._noises(noise)), strict=True)
+        return self._gather(list(points)), sum(logs)
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        return jnp.asarray(sum(part._log_density(share) for part, share in self._with(x)))
+
+    def _to_normal(self, x: Tree) -> jax.Array:
+        return jnp.concatenate([part._to_normal(share) for part, share in self._with(x)])
+
+    def _coordinates(self) -> dict[str, Tree]:
+        return {"distributions": self._gather([part._coordinates() for part in self._parts()])}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        moved = [part._moved(share) for part, share in self._with(step["distributions"])]
+        return self._replace(distributions=self._gather(moved))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(distributions=self._gather([part._widened(factor) for part in self._parts()]))
+
+
+def full_width(distribution: Distribution) -> int:
+    """The coordinates of a draw, with the one that picks a component. A keyed law takes one, to get its key."""
+    return max(distribution._width() + (distribution._strata() is not None), 1)

@@ -1,0 +1,140 @@
+"""Restriction of a law to a box, with the exact constant."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks, cube
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Tree, is_traced
+from jaxis.distributions.base import (
+    Bounds,
+    Delegate,
+    Distribution,
+    corners,
+    interior_point,
+    log_sum,
+    safe_log,
+    strictly_within,
+    unwrap,
+)
+from jaxis.distributions.elementwise import Elementwise, log_complement
+from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.mixture import Mixture
+
+
+class Truncated(Delegate):
+    """`dist`, given that it lies between `low` and `high`, which may be infinite.
+
+    `dist` is a continuous law with independent coordinates, or a mixture of such laws. One draw has the
+    broadcast shape of its draws and the limits.
+    """
+
+    dist: Distribution
+    low: jax.Array
+    high: jax.Array
+
+    def __init__(self, dist: Any, low: Any, high: Any) -> None:
+        low, high = checks.limits(low, high, infinite=True)
+        self._set(dist=as_distribution("dist", dist), low=low, high=high)
+        log_mass = _log_mass(self)
+        if not is_traced(log_mass) and not np.isfinite(log_mass):
+            raise ValueError("dist has no mass between low and high, or too little to represent")
+
+    def _inner(self) -> Distribution:
+        return _restrict(self.dist, self.low, self.high)[0]
+
+    def _coordinates(self) -> dict[str, Tree]:
+        return self.dist._coordinates()
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        return self._replace(dist=self.dist._moved(step))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(dist=self.dist._widened(factor))
+
+
+@jax.jit
+def _log_mass(truncated: Truncated) -> jax.Array:
+    return _restrict(truncated.dist, truncated.low, truncated.high)[1]
+
+
+def _restrict(dist: Distribution, low: jax.Array, high: jax.Array) -> tuple[Distribution, jax.Array]:
+    """The truncated law, and the log of the mass that it keeps."""
+    dist = unwrap(dist)
+    if isinstance(dist, Mixture):
+        stacks, log_masses = zip(*dist._per_stack(lambda part: _restrict(part, low, high)), strict=True)
+        log_weights = safe_log(dist.weights) + jnp.concatenate(log_masses)
+        total = log_sum(log_weights)
+        return dist._replace(stacks=stacks, weights=jnp.exp(log_weights - total)), total
+    if isinstance(dist, _Slice):
+        narrower, log_mass = _restrict(dist.law, jnp.maximum(low, dist.low), jnp.minimum(high, dist.high))
+        return narrower, log_mass - jnp.sum(dist.log_mass)
+    if not isinstance(dist, Elementwise):
+        raise TypeError(
+            f"dist cannot be a {type(dist).__name__}: Truncated needs the exact mass of the box, which it has "
+            "only for continuous laws with independent coordinates and for mixtures of them. A proposal needs "
+            "no truncation, since draws outside the problem's box count as zero."
+        )
+    part = _Slice(dist, low, high)
+    return part, jnp.where(jnp.all(part.low < part.high), jnp.sum(part.log_mass), -jnp.inf)
+
+
+class _Slice(Distribution):
+    """A law with independent coordinates, cut to a box. Tails are logarithms, so the box may lie far out."""
+
+    law: Elementwise
+    low: jax.Array
+    high: jax.Array
+    log_below: jax.Array
+    log_above: jax.Array
+    log_mass: jax.Array
+
+    def __init__(self, law: Elementwise, low: jax.Array, high: jax.Array) -> None:
+        shape = checks.broadcast_shape(dist=law._template(), low=low, high=high)
+        law, low, high = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (law, low, high))
+        first, last = corners(law)
+        low, high = jnp.where(low >= first, low, first), jnp.where(high <= last, high, last)
+        empty, middle = low >= high, interior_point(first, last)
+        cut_low, cut_high = (low > first) & ~empty, (high < last) & ~empty
+        below_low, above_low = law._log_tails(jnp.where(cut_low, low, middle))
+        below_high, above_high = law._log_tails(jnp.where(cut_high, high, middle))
+        far = -1e30  # Stands for log 0, with finite gradients.
+        below_low, above_low = jnp.where(cut_low, below_low, far), jnp.where(cut_low, above_low, 0)
+        below_high, above_high = jnp.where(cut_high, below_high, 0), jnp.where(cut_high, above_high, far)
+
+        upper = above_low < below_high
+        outer, inner = jnp.where(upper, above_low, below_high), jnp.where(upper, above_high, below_low)
+        # The difference of two close tails cancels, but then the density is nearly flat between them.
+        narrow = (inner - outer > -0.05) & cut_low & cut_high
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        centre = jnp.where(narrow, low, middle) / 2 + jnp.where(narrow, high, middle) / 2
+        half = jnp.where(narrow, high - low, 0) / 2
+        heights = jax.vmap(lambda node, weight: law._log_pdf(centre + half * node) + jnp.log(weight))(nodes, weights)
+        by_difference = outer + log_complement(jnp.where(narrow, -1, inner - outer))
+        log_mass = jnp.where(narrow, log_sum(heights, 0) + safe_log(half), by_difference)
+        self._set(law=law, low=low, high=high, log_below=below_low, log_above=above_high, log_mass=log_mass)
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return self.law._template()
+
+    def _bounds(self) -> Bounds:
+        return self.low, self.high
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        u, rest = cube.tails(noise.cube.reshape(self.low.shape))
+        below = jnp.logaddexp(self.log_below, jnp.log(u) + self.log_mass)
+        above = jnp.logaddexp(self.log_above, jnp.log(rest) + self.log_mass)
+        return strictly_within(self.law._quantile(jnp.minimum(below, above), above < below), self.low, self.high)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.law._log_pdf(x) - self.log_mass)
+
+    def _to_normal(self, x: jax.Array) -> jax.Array:
+        below, above = self.law._log_tails(x)
+        u = jnp.exp(below - self.log_mass) - jnp.exp(self.log_below - self.log_mass)
+        rest = jnp.exp(above - self.log_mass) - jnp.exp(self.log_above - self.log_mass)
+        u, rest = jnp.where(below < above, u, 1 - rest), jnp.where(below < above, 1 - u, rest)
+        return cube.to_far_normal(cube.fold(u, rest)).ravel()

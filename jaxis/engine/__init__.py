@@ -1,0 +1,1 @@
+"""The one chunked loop: key -> noise -> draw -> terms -> moments -> summary."""

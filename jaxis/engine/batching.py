@@ -1,0 +1,71 @@
+"""Turns a function of one draw into a function of many, and sizes the batches for the device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+from jaxis.core import jaxprs, noise
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Tree
+from jaxis.engine import unroll
+
+_CPU_DRAWS, _CPU_NUMBERS = 2**17, 2**20
+"""On a CPU, a batch should be large enough to share among cores and small enough to stay in their caches."""
+_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS = 2**24, 2**26
+"""Elsewhere it should fill the device. No array of a batch then exceeds 256 MB in float32."""
+
+_UNROLL_FROM_DRAWS = 2**21
+"""Unrolling costs compile time, which a shorter run does not win back."""
+_UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
+
+
+class Batched:
+    """`function`, traced once and mapped over noise. Its results have the draws along their last axis."""
+
+    def __init__(self, function: Callable[[Noise], Tree], example: Noise, total_draws: int) -> None:
+        self._traced, self.result = jax.make_jaxpr(function, return_shape=True)(example)
+        program = self._traced.jaxpr
+        steps = [step for step, varies in jaxprs.reached(program, [True] * len(program.invars)) if varies]
+        arrays = [*program.invars, *(var for step in steps for var in step.outvars)]
+        widest = max(getattr(var.aval, "size", 1) for var in arrays)
+        cpu = jax.default_backend() == "cpu"
+        draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
+        self.capacity = max(min(draws, numbers // widest), 1)
+        """How many draws to work on at once."""
+        self._unrolled = cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
+        self.axis = -1 if self._unrolled else 0
+        """Where the noise should have its draws."""
+        self.stage: noise.Stage = noise.buffered if cpu else noise.fused
+
+    def __call__(self, batch: Noise) -> Tree:
+        def one(*leaves: jax.Array) -> list[jax.Array]:
+            if self._unrolled:
+                return unroll.evaluate(self._traced.jaxpr, self._traced.consts, leaves)
+            return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *leaves)
+
+        results = self.stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
+        return jax.tree.structure(self.result).unflatten(results)
+
+
+def _is_short(steps: list[Any]) -> bool:
+    """Whether a program is straight-line arithmetic that stays short when written out in scalars."""
+    total = 0
+    for step in steps:
+        name = step.primitive.name
+        if step.effects or name in ("while", "scan", "cond", "pure_callback") or name.startswith("random_"):
+            return False
+        if name == "dot_general":
+            summed = math.prod(step.invars[0].aval.shape[i] for i in step.params["dimension_numbers"][0][0])
+            total += 2 * summed * step.outvars[0].aval.size
+        elif name not in ("jit", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "stop_gradient"):
+            total += max(atom.aval.size for atom in [*step.invars[:1], *step.outvars])
+    return total <= _UNROLL_STEPS
+
+
+def even_parts(total: int, most: int) -> int:
+    """The size, at most `most`, of the parts to cut `total` into: one that divides it, if any is near."""
+    fewest = -(-total // most)
+    return next((total // parts for parts in range(fewest, min(2 * fewest, fewest + 10**5)) if total % parts == 0), -(-total // fewest))

@@ -1,0 +1,46 @@
+"""Spreading work over a mesh. Every device returns the whole result, so any process can read it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxis.core.pytree import Tree
+from jaxis.engine import moments
+from jaxis.engine.loop import Loop, Tally, index_words
+
+
+def checked(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('i',)), not {mesh!r}")
+    return mesh
+
+
+def on_each(mesh: Mesh | None, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+    if mesh is None:
+        return function(*arguments)
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
+
+
+def shared_draws(mesh: Mesh, loop: Loop, seed: jax.Array) -> Tally:
+    """Within `on_each`: this device tallies its own range of draws, and then all the tallies are merged."""
+    axes, device = mesh.axis_names, lax.axis_index(mesh.axis_names)
+    each, leftover = divmod(loop.points.n, mesh.size)
+
+    def start(first: int, stride: int) -> jax.Array:
+        return jnp.asarray(np.stack([index_words(first + i * stride) for i in range(mesh.size)]))[device]
+
+    if not each:
+        return loop.run(seed, loop.points.n)[0]
+    tally = loop.run(seed, each, start(0, each), axes)[0]
+    if leftover:
+        last = start(each * mesh.size, 1)
+        tally = lax.cond(device < leftover, lambda: loop.chunk(seed, last, 1, tally)[0], lambda: tally)
+    gathered = lax.all_gather(tally.moments, axes)
+    total = lax.scan(lambda a, b: (moments.merge(a, b), None), loop.empty().moments, gathered)[0]
+    return tally._replace(moments=total)

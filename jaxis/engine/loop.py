@@ -1,0 +1,140 @@
+"""The one estimator loop. Its memory does not grow with n."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis.core import noise
+from jaxis.core.noise import Indices
+from jaxis.core.pytree import size
+from jaxis.diagnostics import support
+from jaxis.distributions.base import Distribution
+from jaxis.engine import moments, points, terms
+from jaxis.engine.batching import Batched, even_parts
+from jaxis.engine.moments import Moments
+from jaxis.engine.points import PointSet
+from jaxis.engine.terms import Controls, Drawn, Form
+from jaxis.problems import Problem, matched
+
+LANES = 2**15
+
+
+class Tally(NamedTuple):
+    """The state of one estimate."""
+
+    moments: Moments
+    pivot: jax.Array | None
+
+
+class Loop:
+    """Everything about a run that does not depend on its key. It is built while tracing, inside `jit`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        proposal: Distribution | None,
+        point_set: PointSet,
+        *,
+        total_draws: int,
+        controls: Controls | None = None,
+        chunk_size: int | None = None,
+        keep: bool = False,
+    ) -> None:
+        given = proposal is not None
+        problem, proposal, self_normalized = matched(problem, proposal)
+        self.proposal, self.points, self.weighted = lax.stop_gradient(proposal), point_set, proposal is not problem.target
+        points.check(point_set, proposal)
+        fixed = lax.stop_gradient(problem)
+        self.uncovered = support.uncovered(fixed, self.proposal) if given else jnp.array(False)
+        aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
+        origin = fixed.target._centre() if aims else None  # type: ignore[union-attr]
+        self.aimed = origin is not None
+
+        def one(noise: noise.Noise) -> Drawn:
+            aimed = noise._replace(origin=origin)
+            return terms.draw(problem, self.proposal, controls, from_target=not self.weighted, keep=keep, noise=aimed)
+
+        coordinates = jnp.zeros(proposal._width())
+        key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
+        self.batched = Batched(one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws)
+        self.capacity = chunk_size or self.batched.capacity
+        drawn = self.batched.result
+        self.form = Form(drawn.value, problem.log, self_normalized, controls, size(drawn.controls))
+        self.lanes = min(point_set.n, LANES) if isinstance(point_set.n, int) else LANES
+        self.keep = keep
+
+    def chunk(self, seed: jax.Array, start: jax.Array, count: int, before: Tally | None, axes: Any = None) -> tuple[Tally, Any]:
+        """Adds `count` draws, from the 64-bit index `start`, to a tally."""
+        low = start[0] + jnp.arange(count, dtype=jnp.uint32)
+        past_a_word = not isinstance(self.points.n, int) or self.points.n > 2**32
+        high = start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
+        indices = Indices(low, high, self.batched.axis)
+        arranged = points.arrange(self.points, self.proposal, self.aimed, seed, indices, self.batched.stage)
+        drawn = self.batched(arranged.noise)
+        if arranged.log_factor is not None:
+            drawn = drawn._replace(log_weight=drawn.log_weight + arranged.log_factor)
+
+        def guess() -> jax.Array:
+            own = terms.pivot(self.form, drawn)
+            return lax.all_gather(own, axes)[0] if axes else own
+
+        pivot = None
+        if self.form.self_normalized:
+            pivot = guess() if before is None else lax.cond(before.moments.count == 0, guess, lambda: before.pivot)
+        membership = None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.most_groups)
+        whole = isinstance(self.points.n, int) and count == self.points.n
+        first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
+        rows = terms.rows(self.form, drawn, pivot, arranged.log_factor)
+        new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane)
+        tally = Tally(new if before is None else moments.merge(before.moments, new), pivot)
+        return tally, (drawn.point, drawn.log_weight) if self.keep else None
+
+    def empty(self) -> Tally:
+        rows = size(self.form.value) + self.form.paired
+        pivot = jnp.zeros(size(self.form.value)) if self.form.self_normalized else None
+        return Tally(moments.empty(rows, self.form.paired, self.points.most_groups, self.lanes), pivot)
+
+    def run(self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Any = None) -> tuple[Tally, Any]:
+        """The tally of `count` draws, and with `keep`, their points and log weights along a last axis."""
+        start = jnp.zeros(2, jnp.uint32) if start is None else start
+        if count <= self.capacity:
+            return self.chunk(seed, start, count, None, axes)
+        length = even_parts(count, self.capacity)
+        steps, remainder = divmod(count, length)
+        if steps >= 2**31:
+            raise ValueError(f"n = {count:,} needs 2**31 chunks or more: lower it, or raise chunk_size")
+
+        # A gradient recomputes each chunk, in place of storing them all.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(state: tuple[Tally, jax.Array], _: None) -> tuple[tuple[Tally, jax.Array], Any]:
+            tally, kept = self.chunk(seed, state[1], length, state[0], axes)
+            return (tally, _advanced(state[1], length)), kept
+
+        (tally, start), kept = lax.scan(step, (self.empty(), start), length=steps)
+        kept = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), kept)
+        if remainder:
+            tally, last = self.chunk(seed, start, remainder, tally)
+            kept = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), kept, last)
+        return tally, kept
+
+    def resume(self, seed: jax.Array, tally: Tally, first: jax.Array, last: jax.Array, grain: int) -> Tally:
+        """Adds the draws between two traced indices, which are multiples of `grain`, a power of two."""
+        length = min(grain, 1 << (self.capacity.bit_length() - 1))
+
+        def step(index: jax.Array, tally: Tally) -> Tally:
+            return self.chunk(seed, jnp.stack([index * length, 0]).astype(jnp.uint32), length, tally)[0]
+
+        return lax.fori_loop(first // length, last // length, step, tally)
+
+
+def index_words(index: int) -> np.ndarray:
+    return np.array([index % 2**32, index >> 32], np.uint32)
+
+
+def _advanced(start: jax.Array, count: int) -> jax.Array:
+    low = start[0] + jnp.uint32(count)
+    return jnp.stack([low, start[1] + (low < start[0])])

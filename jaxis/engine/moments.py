@@ -1,0 +1,176 @@
+"""The running statistics of an estimate's terms, and their stable merge.
+
+Each *row* is one quantity that is averaged over the draws. A row is held in units of its own power of two,
+so squares neither overflow nor underflow and rescaling is exact.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis.distributions.gaussian import product
+
+LOG_TWO = math.log(2)
+MOST_TAIL_ROWS = 8
+
+
+class Rows(NamedTuple):
+    """The terms of some draws: terms[j, i] * 2**exponent[j]."""
+
+    terms: jax.Array
+    exponent: jax.Array
+    peak: jax.Array
+
+
+class Moments(NamedTuple):
+    """Averages over the draws so far. Only `mean` carries a gradient."""
+
+    count: jax.Array
+    nonfinite: jax.Array
+    exponent: jax.Array
+    mean: jax.Array
+    mean_rest: jax.Array
+    """What rounding left out of `mean`. Without it, a long float32 run drifts."""
+    magnitude: jax.Array
+    variance: jax.Array
+    peak: jax.Array
+    covariance: jax.Array
+    """Of every row with the last few, shape (rows, paired)."""
+    group_offset: jax.Array
+    """The sum of each group's deviations from the mean, over the count. Shape (rows, groups)."""
+    group_share: jax.Array
+    lanes: jax.Array
+    """Lane l holds the largest term among draws l, l + L, l + 2L, ..., up to sign.
+
+    With many more lanes than the tail has terms, few of those share one: this finds the tail in bounded
+    memory, without sorting any chunk. Many rows share one set of lanes, in the units of the largest.
+    """
+
+
+def power_of_two(exponent: jax.Array) -> jax.Array:
+    """Exact for whole exponents. It underflows to zero, and stops short of overflow."""
+    info = jnp.finfo(exponent.dtype)
+    bias = info.maxexp - 1
+    biased = jnp.clip(exponent, -bias, bias).astype(np.dtype(f"int{info.bits}")) + bias
+    return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)
+
+
+def times_power_of_two(x: jax.Array, exponent: jax.Array) -> jax.Array:
+    half = jnp.floor(exponent / 2)
+    return x * power_of_two(half) * power_of_two(exponent - half)
+
+
+def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
+    """exp(log_weight) * value, for shapes (rows or 1, draws). A value whose weight is zero does not count."""
+    if value is not None and value.dtype == bool:
+        log_weight, value = jnp.where(value | jnp.isnan(log_weight), log_weight, -jnp.inf), None
+    if value is not None:
+        value = jnp.where(log_weight == -jnp.inf, 0, value)
+    top = lax.stop_gradient(jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1))
+    exponent = jnp.where(jnp.isfinite(top), jnp.round(top / LOG_TWO), 0)
+    shifted = log_weight - (exponent * LOG_TWO)[:, None]
+    if value is None:
+        return Rows(jnp.exp(shifted), exponent, jnp.exp(top - exponent * LOG_TWO))
+    # A weight may be huge where the value is zero.
+    terms = jnp.exp(jnp.where(shifted == jnp.inf, shifted, jnp.minimum(shifted, 60))) * (value / 4)
+    peak = lax.stop_gradient(jnp.max(jnp.abs(terms), -1))
+    more = jnp.where(jnp.isfinite(peak) & (peak > 0), jnp.floor(jnp.log2(peak)), -2)
+    return Rows(terms * power_of_two(-more)[:, None], exponent + more + 2, peak * power_of_two(-more))
+
+
+def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
+    shapes = [(), (), *[(rows,)] * 6, (rows, paired), (rows, groups), (groups,)]
+    return Moments(*map(jnp.zeros, shapes), lanes=jnp.zeros((rows if rows <= MOST_TAIL_ROWS else 1, lanes)))
+
+
+def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, first_lane: Any) -> Moments:
+    """The moments of one chunk. `membership`, shape (draws, groups), marks each draw's group."""
+    chex.assert_rank([rows.terms, rows.exponent], [2, 1])
+    terms, count = lax.stop_gradient(rows.terms), rows.terms.shape[1]
+    mean = jnp.mean(rows.terms, -1)
+    deviations = terms - lax.stop_gradient(mean)[:, None]
+    rest = jnp.mean(deviations, -1)
+    membership = jnp.zeros((count, 0)) if membership is None else membership
+    share = jnp.mean(membership, 0)
+    return Moments(
+        count=jnp.array(float(count)),
+        nonfinite=jnp.sum(jnp.where(jnp.all(jnp.isfinite(terms), 0), 0.0, 1.0)),
+        exponent=rows.exponent,
+        mean=mean,
+        mean_rest=rest,
+        magnitude=jnp.mean(jnp.abs(terms), -1),
+        variance=jnp.maximum(jnp.mean(deviations**2, -1) - rest**2, 0),
+        peak=rows.peak,
+        covariance=product(deviations, deviations[len(terms) - paired :].T) / count,
+        group_offset=product(deviations, membership) / count - rest[:, None] * share,
+        group_share=share,
+        lanes=_lanes(terms, rows, lanes, first_lane),
+    )
+
+
+def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
+    return exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
+
+
+def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
+    if len(terms) > MOST_TAIL_ROWS:
+        units = power_of_two(jnp.minimum(rows.exponent - _lane_exponent(rows.exponent, rows.peak), 0))
+        terms = jnp.max(jnp.abs(terms) * units[:, None], 0, keepdims=True)
+    laps = -(-terms.shape[1] // lanes)
+    terms = jnp.pad(terms, ((0, 0), (0, laps * lanes - terms.shape[1])))
+    if laps > 1:
+        terms = jnp.max(jnp.abs(terms).reshape(len(terms), laps, lanes), 1)
+    return terms if isinstance(first, int) and not first else jnp.roll(terms, first, -1)
+
+
+def _in_units(moments: Moments, exponent: jax.Array, lane_exponent: jax.Array) -> Moments:
+    # A row with no hits is all zeros in any units, but its gradient need not be.
+    unit = power_of_two(jnp.minimum(moments.exponent - exponent, 60))
+    lane_unit = power_of_two(jnp.minimum(_lane_exponent(moments.exponent, moments.peak) - lane_exponent, 0))
+    return moments._replace(
+        exponent=exponent,
+        mean=moments.mean * unit,
+        mean_rest=moments.mean_rest * unit,
+        magnitude=moments.magnitude * unit,
+        variance=moments.variance * unit**2,
+        peak=moments.peak * unit,
+        covariance=moments.covariance * jnp.outer(unit, unit[len(unit) - moments.covariance.shape[1] :]),
+        group_offset=moments.group_offset * unit[:, None],
+        lanes=jnp.abs(moments.lanes) * lane_unit[:, None],
+    )
+
+
+def merge(a: Moments, b: Moments) -> Moments:
+    """Chan's update. `a` may be all zeros, for no draws yet."""
+    exponent = jnp.where(a.peak == 0, b.exponent, jnp.where(b.peak == 0, a.exponent, jnp.maximum(a.exponent, b.exponent)))
+    lane_exponent = _lane_exponent(exponent, a.peak + b.peak)
+    a, b = _in_units(a, exponent, lane_exponent), _in_units(b, exponent, lane_exponent)
+    share = b.count / jnp.maximum(a.count + b.count, 1)
+
+    def blend(x: jax.Array, y: jax.Array) -> jax.Array:
+        return x + share * (y - x)
+
+    step = share * (b.mean - a.mean)
+    rest = blend(a.mean_rest, b.mean_rest)
+    mean = a.mean + (step + rest)
+    gap = lax.stop_gradient(b.mean - a.mean) + (b.mean_rest - a.mean_rest)
+    between = share * (1 - share) * gap
+    return Moments(
+        count=a.count + b.count,
+        nonfinite=a.nonfinite + b.nonfinite,
+        exponent=exponent,
+        mean=mean,
+        mean_rest=lax.stop_gradient(step - (mean - a.mean) + rest),
+        magnitude=blend(a.magnitude, b.magnitude),
+        variance=blend(a.variance, b.variance) + between * gap,
+        peak=jnp.maximum(a.peak, b.peak),
+        covariance=blend(a.covariance, b.covariance) + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
+        group_offset=blend(a.group_offset, b.group_offset) + jnp.outer(between, b.group_share - a.group_share),
+        group_share=blend(a.group_share, b.group_share),
+        lanes=jnp.maximum(a.lanes, b.lanes),
+    )

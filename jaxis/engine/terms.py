@@ -1,0 +1,126 @@
+"""From one draw's noise to what it contributes, and from a chunk of those to rows of terms."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis.core import checks, gradients
+from jaxis.core.functions import Function, as_arrays
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Pytree, Tree, ravel
+from jaxis.distributions.base import Distribution, confine, shapes, unwrap
+from jaxis.distributions.mixture import Mixture
+from jaxis.engine.moments import Rows, scaled_rows
+from jaxis.problems import Problem
+
+MAX_CONTROLS = 1000
+
+
+class Controls(Pytree):
+    """Control variates: a function and its known mean, or with no function, a mixture's components."""
+
+    function: Function | None
+    mean: Tree
+
+    def __init__(self, controls: Any) -> None:
+        if isinstance(controls, str) and controls == "components":
+            self._set(function=None, mean=None)
+        elif isinstance(controls, tuple | list) and len(controls) == 2 and callable(controls[0]):
+            mean = jax.tree.map(lambda leaf: checks.real("the mean in controls", leaf), as_arrays(controls[1]))
+            self._set(function=Function("controls", controls[0]), mean=mean)
+        else:
+            raise ValueError(f"controls must be 'components' or a pair (function, its mean), not {controls!r}")
+
+    def at(self, x: Tree, problem: Problem, proposal: Distribution, log_proposal: jax.Array) -> jax.Array:
+        if self.function is None:
+            mixture = unwrap(proposal)
+            if not isinstance(mixture, Mixture):
+                raise ValueError(f"controls='components' needs a mixture as the proposal, not {type(proposal).__name__}")
+            values = jnp.where(mixture.weights > 0, jnp.expm1(mixture._log_parts(x) - log_proposal), 0)
+        else:
+            function, bounds = self.function, problem.target._bounds()
+            x = x if bounds is None else gradients.follow_limits(confine(x, bounds)[1], *bounds)[0]
+            value = gradients.call_refusing_jumps(lambda x: function.real(function(x)), x, bounds)
+            if shapes(value) != shapes(self.mean):
+                raise ValueError(f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}")
+            values = ravel(value).astype(log_proposal.dtype)
+        checks.at_most("the number of controls", values.size, MAX_CONTROLS)
+        return values
+
+
+class Drawn(NamedTuple):
+    """What one draw contributes. In a chunk, each leaf has the draws along its last axis."""
+
+    log_weight: jax.Array
+    value: Tree
+    controls: jax.Array | None = None
+    point: Tree = None
+
+
+def draw(
+    problem: Problem, proposal: Distribution, controls: Controls | None, *, from_target: bool, keep: bool, noise: Noise
+) -> Drawn:
+    x, log_proposal = lax.stop_gradient(proposal._draw_scored(noise))
+    outcome = problem._at(x, from_target=from_target)
+    log_weight = outcome.log_density
+    if not from_target:
+        log_weight = jnp.where(log_weight == -jnp.inf, log_weight, log_weight - log_proposal)
+    extra = None if controls is None else controls.at(x, problem, proposal, log_proposal)
+    return Drawn(log_weight, outcome.value, extra, x if keep else None)
+
+
+class Form(NamedTuple):
+    """What the rows mean: first the outputs, then the controls, then the weight if estimates self-normalise."""
+
+    value: Tree
+    """The shapes of the outputs."""
+    log: bool
+    self_normalized: bool
+    controls: Controls | None = None
+    control_count: int = 0
+
+    @property
+    def paired(self) -> int:
+        return self.control_count + self.self_normalized
+
+    @property
+    def boolean(self) -> bool:
+        return all(leaf.dtype == bool for leaf in jax.tree.leaves(self.value))
+
+    def known_means(self) -> jax.Array:
+        """What the rows of the controls average to."""
+        if self.controls is None or self.controls.function is None or self.self_normalized:
+            return jnp.zeros(self.control_count)
+        return ravel(self.controls.mean)
+
+
+def _values(drawn: Drawn) -> jax.Array:
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(drawn.value)])
+
+
+def pivot(form: Form, drawn: Drawn) -> jax.Array:
+    """A first guess at a self-normalised estimate. Taking it off the values keeps the error from cancelling."""
+    weights = jax.nn.softmax(drawn.log_weight)
+    guess = jnp.sum(jnp.where(weights > 0, weights * _values(drawn), 0), -1)
+    return lax.stop_gradient(jnp.where(jnp.isfinite(guess) & (not form.log), guess, 0))
+
+
+def rows(form: Form, drawn: Drawn, pivot: jax.Array | None, log_factor: jax.Array | None = None) -> Rows:
+    """`log_factor` is a point set's part in the log weights."""
+    log_weight, values = drawn.log_weight[None], _values(drawn)
+    if form.log:
+        blocks = [scaled_rows(jnp.where(log_weight == -jnp.inf, log_weight, log_weight + values), None)]
+    else:
+        blocks = [scaled_rows(log_weight, values if pivot is None else values - pivot[:, None])]
+    if form.controls is not None and drawn.controls is not None:
+        if form.controls.function is None:
+            unweighted = jnp.zeros_like(log_weight) if log_factor is None else log_factor[None]
+            blocks.append(scaled_rows(unweighted, drawn.controls))
+        else:
+            mean = ravel(form.controls.mean)[:, None] if form.self_normalized else 0
+            blocks.append(scaled_rows(log_weight, drawn.controls - mean))
+    if form.self_normalized:
+        blocks.append(scaled_rows(log_weight, None))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)

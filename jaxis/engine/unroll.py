@@ -1,0 +1,144 @@
+"""Rewrites a function of one small point as scalar arithmetic.
+
+Under `vmap`, every value is then one long vector over the draws, which XLA fuses and vectorises on a CPU.
+It does neither well for sums, cumulative sums or products along a short axis (docs/benchmarks.md).
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+Split = np.ndarray
+"""A NumPy array of objects, each a traced scalar."""
+
+_ELEMENTWISE = set(
+    """abs acos add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erf_inv erfc
+    exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
+    pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+)
+_COMBINE = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+
+
+def evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
+    """Like `eval_jaxpr`. What depends on `inputs` is split into scalars, and the rest stays whole."""
+    return [_join(value, var.aval) for value, var in zip(_run(jaxpr, consts, map(_split, inputs)), jaxpr.outvars, strict=True)]
+
+
+def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, _apply(jaxpr, equation, list(map(read, equation.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    name, varies = equation.primitive.name, any(map(_is_split, operands))
+    if varies and name == "jit":
+        return _run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
+    if varies and all(atom.aval.size for atom in equation.invars) and (rule := _rule(equation)):
+        pairs = zip(operands, equation.invars, strict=True)
+        result = rule(*(_split(x if _is_split(x) else jnp.asarray(x, atom.aval.dtype)) for x, atom in pairs))
+        return result if isinstance(result, list) else [result]
+    # Anything else runs as it is, on whole arrays.
+    given = {var: _join(x, var.aval) for var, x in zip(equation.invars, operands, strict=True) if isinstance(var, core.Var)}
+    alone = core.Jaxpr([], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names())
+    results = jax.core.eval_jaxpr(alone, [], *given.values())
+    return list(map(_split, results)) if varies else results
+
+
+def _rule(equation: Any) -> Callable[..., Any] | None:
+    name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    if name in _ELEMENTWISE:
+        return functools.partial(_elementwise, functools.partial(equation.primitive.bind, **p))
+    if name.startswith("reduce_") and name[7:] in _COMBINE:
+        return lambda x: _reduce(_COMBINE[name[7:]], x, p["axes"])
+    if name.startswith("cum") and name[3:] in _COMBINE and not p["reverse"]:
+        return lambda x: _accumulate(_COMBINE[name[3:]], x, p["axis"])
+    match name:
+        case "convert_element_type":
+            return functools.partial(_elementwise, lambda x: lax.convert_element_type(x, p["new_dtype"]))
+        case "squeeze" | "reshape" if name == "squeeze" or p["dimensions"] is None:
+            return lambda x: x.reshape(shape)
+        case "broadcast_in_dim":
+            new = [axis for axis in range(len(shape)) if axis not in p["broadcast_dimensions"]]
+            return lambda x: np.broadcast_to(np.expand_dims(x, new), shape)
+        case "transpose":
+            return lambda x: x.transpose(p["permutation"])
+        case "rev":
+            return lambda x: np.flip(x, p["dimensions"])
+        case "slice":
+            cuts = map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * len(shape))
+            return lambda x: x[(*cuts, ...)]
+        case "concatenate":
+            return lambda *xs: np.concatenate(xs, p["dimension"])
+        case "stack":
+            return lambda *xs: np.stack(xs, p["axis"])
+        case "unstack":
+            return lambda x: [part.reshape(shape) for part in np.split(x, len(equation.outvars), p["axis"])]
+        case "split":
+            return lambda x: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"])
+        case "dot_general" if len({atom.aval.dtype for atom in [*equation.invars, *equation.outvars]}) == 1:
+            return lambda a, b: _contract(a, b, *p["dimension_numbers"]).reshape(shape)
+    return None
+
+
+def _build(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Any]) -> Split:
+    result = np.empty(shape, object)
+    for index in np.ndindex(shape):
+        result[index] = element(index)
+    return result
+
+
+def _is_split(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.dtype == object
+
+
+def _split(x: Any) -> Split:
+    if _is_split(x):
+        return x
+    scalars = iter(jnp.unstack(x.ravel()) if x.ndim and x.size else [x])
+    return _build(x.shape, lambda _: next(scalars))
+
+
+def _join(x: Any, aval: Any) -> Any:
+    if not _is_split(x):
+        return x
+    if not x.size:
+        return jnp.zeros(aval.shape, aval.dtype)
+    return jnp.stack(list(x.flat)).reshape(x.shape) if x.ndim else x[()]
+
+
+def _elementwise(operation: Callable[..., Any], *operands: Split) -> Split:
+    spread = np.broadcast_arrays(*operands)
+    return _build(spread[0].shape, lambda index: operation(*(x[index] for x in spread)))
+
+
+def _reduce(combine: Callable[[Any, Any], Any], x: Split, axes: Sequence[int]) -> Split:
+    x = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim))
+    return _build(x.shape[: x.ndim - len(axes)], lambda index: functools.reduce(combine, x[(*index, ...)].flat))
+
+
+def _accumulate(combine: Callable[[Any, Any], Any], x: Split, axis: int) -> Split:
+    x = np.moveaxis(x, axis, -1)
+    running = itertools.chain(*(itertools.accumulate(row, combine) for row in x.reshape(-1, x.shape[-1])))
+    return np.moveaxis(_build(x.shape, lambda _: next(running)), -1, axis)
+
+
+def _contract(a: Split, b: Split, summed: Any, batch: Any) -> Split:
+    def arrange(x: Split, side: int) -> Split:
+        free = [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
+        groups = batch[side], free, summed[side]
+        return x.transpose(sum(map(list, groups), [])).reshape([int(np.prod([x.shape[i] for i in g])) for g in groups])
+
+    return _reduce(lax.add, _elementwise(lax.mul, arrange(a, 0)[:, :, None], arrange(b, 1)[:, None]), [3])

@@ -1,0 +1,225 @@
+"""The verbs that run the estimator loop: estimate, replicate and sample."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxis import problems
+from jaxis.core import bits, checks, gradients
+from jaxis.core import progress as progress_bar
+from jaxis.core.pytree import Tree, size
+from jaxis.diagnostics.status import Status, flag, warn
+from jaxis.distributions.base import Distribution
+from jaxis.engine import devices, summary
+from jaxis.engine import points as point_sets
+from jaxis.engine.batching import even_parts
+from jaxis.engine.loop import Loop, Tally
+from jaxis.engine.terms import Controls
+from jaxis.problems import Problem
+from jaxis.results import Estimate, Replicates
+from jaxis.weighted import WeightedSample
+
+_BLOCK_DRAWS = 2**21
+"""With a progress bar, Python gets control back, and so sees Ctrl-C, after about this many draws."""
+_KEPT = {
+    "value": "values",
+    "stderr": "stderrs",
+    "log_value": "log_values",
+    "log_normalizer": "log_normalizers",
+    "status": "status",
+    "nonfinite": "nonfinite",
+}
+"""What replicates keep of each estimate, and under which name."""
+
+
+def estimate(
+    key: jax.Array,
+    problem: Problem,
+    proposal: Any = None,
+    *,
+    n: int,
+    points: str = "iid",
+    controls: Any = None,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
+) -> Estimate:
+    """Estimates `problem` from exactly `n` draws of `proposal`, or of the target if there is none.
+
+    Args:
+        points: "iid", "antithetic", "latin", "stratified" or "sobol".
+        controls: Control variates: a pair `(g, mean)`, where `mean` is the problem's answer for `g(x)` in
+            place of `f`; or "components", for those of a mixture proposal.
+        mesh: Devices to spread the draws over.
+        chunk_size: The most draws to hold at once on a device. It changes results by rounding only.
+    """
+    inputs, options = _checked(key, problem, proposal, n, points, controls, mesh, chunk_size)
+    result = _estimate(*inputs, **options)
+    warn(result.status, result.nonfinite)
+    return result
+
+
+def replicate(
+    key: jax.Array,
+    problem: Problem,
+    proposal: Any = None,
+    *,
+    n: int,
+    replicates: int,
+    points: str = "iid",
+    controls: Any = None,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> Replicates:
+    """Runs independent estimates. Replicate i is `estimate(jax.random.fold_in(key, i), ...)`, up to rounding.
+
+    The arguments are those of `estimate`, except that `mesh` spreads the replicates. `progress` shows a bar
+    and lets Ctrl-C stop the run between replicates.
+    """
+    inputs, options = _checked(key, problem, proposal, n, points, controls, mesh, chunk_size)
+    count = checks.count("replicates", replicates, 1, checks.MAX_REPLICATES)
+    run = functools.partial(_replicate, *inputs, **options, count=count)
+    with progress_bar.bar(progress, count, "replicate", inputs) as advance:
+        runs, nonfinite = _in_blocks(run, count, advance) if progress else run(0, one_block=False)
+    warn(runs.status, nonfinite)
+    return runs
+
+
+def sample(key: jax.Array, problem: Problem, proposal: Any = None, *, n: int) -> WeightedSample:
+    """The `n` draws that `estimate` would use with this key, and their weights: target over proposal."""
+    inputs, options = _checked(key, problem, proposal, n, "iid", None, None, None)
+    weighted, nonfinite = _sample(*inputs[:3], n=options["n"])
+    warn(weighted.status, nonfinite)
+    return weighted
+
+
+def _checked(
+    key: Any, problem: Any, proposal: Any, n: Any, points: Any, controls: Any, mesh: Any, chunk_size: Any
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """The traced inputs of a run, and its static options."""
+    inputs = checks.key(key), *problems.checked(problem, proposal), None if controls is None else Controls(controls)
+    return inputs, {
+        "n": checks.count("n", n, 2, checks.MAX_DRAWS),
+        "points": checks.one_of("points", points, point_sets.NAMES),
+        "mesh": devices.checked(mesh),
+        "chunk_size": None if chunk_size is None else checks.count("chunk_size", chunk_size, 1, 2**30),
+    }
+
+
+def concluded(loop: Loop, tally: Tally, evaluations: int) -> Estimate:
+    """The estimate that a finished tally gives."""
+    fields = summary.conclude(tally, loop.form, loop.points, loop.weighted)
+    fields["status"] |= flag(Status.SUPPORT_NOT_COVERED, loop.uncovered)
+    return Estimate(**fields, evaluations=evaluations)
+
+
+def _refusing_gradients(fields: dict[str, Any], inputs: Tree) -> dict[str, Any]:
+    """Errors and diagnostics are not differentiated, and must not seem to be flat."""
+    value = fields["value"]
+    return {
+        name: jax.tree.map(lambda leaf: gradients.without_derivative(lax.stop_gradient(leaf), (value, inputs)), field)
+        if "stderr" in name or name in ("ess", "khat")
+        else field
+        for name, field in fields.items()
+    }
+
+
+@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size"))
+def _estimate(
+    key: jax.Array,
+    problem: Problem,
+    proposal: Distribution | None,
+    controls: Controls | None,
+    *,
+    n: int,
+    points: str,
+    mesh: Mesh | None,
+    chunk_size: int | None,
+) -> Estimate:
+    def on_device(seed: jax.Array, problem: Problem, proposal: Distribution | None, controls: Controls | None) -> Estimate:
+        point_set = point_sets.point_set(points, n)
+        loop = Loop(problem, proposal, point_set, total_draws=n, controls=controls, chunk_size=chunk_size)
+        return concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed), n)
+
+    result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
+    return Estimate(**_refusing_gradients(vars(result), proposal))
+
+
+@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block"))
+def _replicate(
+    key: jax.Array,
+    problem: Problem,
+    proposal: Distribution | None,
+    controls: Controls | None,
+    first: jax.Array | int,
+    *,
+    n: int,
+    points: str,
+    mesh: Mesh | None,
+    chunk_size: int | None,
+    count: int,
+    one_block: bool,
+) -> tuple[Replicates, jax.Array]:
+    """The replicates from `first` on: all `count` of them, or one block's worth."""
+    point_set, workers = point_sets.point_set(points, n), 1 if mesh is None else mesh.size
+
+    def on_device(key: jax.Array, first: jax.Array, problem: Problem, proposal: Any, controls: Any) -> Any:
+        loop = Loop(problem, proposal, point_set, total_draws=n * count, controls=controls, chunk_size=chunk_size)
+        checks.at_most("replicates times the size of the value of f", count * size(loop.form.value), checks.MAX_KEPT)
+        own = -(-count // workers)
+        batch = even_parts(own, max(loop.capacity // n, 1))
+        steps = -(-own // batch)
+        steps = even_parts(steps, max(min(steps // 100, _BLOCK_DRAWS // (batch * n)), 1)) if one_block else steps
+        first += 0 if mesh is None else lax.axis_index(mesh.axis_names) * steps * batch
+        indices = (first + jnp.arange(steps * batch, dtype=jnp.int32)).reshape(steps, batch)
+        seeds = jax.vmap(jax.vmap(lambda i: bits.seed_of(jax.random.fold_in(key, i))))(indices)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def run_batch(seeds: jax.Array) -> dict[str, Any]:
+            tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
+            fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted))(tallies)
+            heavy = summary.tail_flags(lax.stop_gradient(tallies.moments), loop.form, n)
+            fields["status"] |= heavy | flag(Status.SUPPORT_NOT_COVERED, loop.uncovered)
+            return {name: fields.get(name) for name in _KEPT}
+
+        fields = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(run_batch, seeds))
+        return fields if mesh is None else lax.all_gather(fields, mesh.axis_names, tiled=True)
+
+    fields = devices.on_each(mesh, on_device, key, first, problem, proposal, controls)
+    evaluations = len(fields["status"]) * n
+    fields = jax.tree.map(lambda leaf: leaf[:count], _refusing_gradients(fields, proposal))
+    nonfinite = fields.pop("nonfinite")
+    named = {_KEPT[name]: field for name, field in fields.items()}
+    return Replicates(**named, dof=point_set.dof, evaluations=evaluations), nonfinite
+
+
+def _in_blocks(run: Any, count: int, advance: Any) -> tuple[Replicates, jax.Array]:
+    blocks, done = [], 0
+    while done < count:
+        blocks.append(jax.device_get(run(done, one_block=True)))
+        length = len(blocks[-1][0].status)
+        advance(min(length, count - done))
+        done += length
+    runs, nonfinite = jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:count]), *blocks)
+    return dataclasses.replace(runs, evaluations=runs.evaluations * len(blocks)), nonfinite
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _sample(key: jax.Array, problem: Problem, proposal: Distribution | None, *, n: int) -> tuple[WeightedSample, jax.Array]:
+    checks.at_most("n times the dimension of a sample", n * size(problem.target._template()), checks.MAX_KEPT)
+    loop = Loop(problem, proposal, point_sets.point_set("iid", n), total_draws=n, keep=True)
+    tally, (x, log_weights) = loop.run(bits.seed_of(key), n)
+    result = concluded(loop, tally, n)
+    weighted = WeightedSample._make(
+        points=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), x),
+        log_weights=log_weights,
+        status=result.status,
+        normalized=not loop.form.self_normalized,
+    )
+    return weighted, result.nonfinite

@@ -1,0 +1,33 @@
+"""Named problems with exact answers, for users, tests and benchmarks alike.
+
+    example = jaxis.gallery.get("tail-4")
+    jaxis.estimate(key, example.problem, example.textbook, n=10_000)
+"""
+
+import functools
+
+import jax
+
+from jaxis.core import checks
+from jaxis.gallery import evidence, integrals, rare_events, worked
+from jaxis.gallery.example import Example
+
+__all__ = ["Example", "get", "names"]
+
+_BUILDERS = {**worked.BUILDERS, **integrals.BUILDERS, **rare_events.BUILDERS, **evidence.BUILDERS}
+
+
+def names() -> tuple[str, ...]:
+    """The names that `get` takes."""
+    return tuple(_BUILDERS)
+
+
+def get(name: str) -> Example:
+    """The example of that name. Asking again gives the same object, so nothing compiles twice."""
+    return _built(checks.one_of("name", name, _BUILDERS), jax.config.jax_enable_x64)
+
+
+@functools.cache
+def _built(name: str, float64: bool) -> Example:
+    with jax.ensure_compile_time_eval():
+        return _BUILDERS[name]()

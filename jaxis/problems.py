@@ -1,0 +1,179 @@
+"""What to compute. Each problem reduces to: point -> (log weight, value)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core import checks, gradients
+from jaxis.core.functions import Function
+from jaxis.core.pytree import Pytree, Tree, size
+from jaxis.distributions.base import Distribution, confine, shapes
+from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.warped import Warped
+from jaxis.targets import Region, Unnormalized, Volume
+
+
+class Outcome(NamedTuple):
+    """A problem at one point."""
+
+    log_density: jax.Array
+    """The target's. It is -inf outside the support, where `value` means nothing."""
+    value: Tree
+    score: jax.Array | None = None
+    """How far past its threshold an event is."""
+
+
+class Problem(Pytree):
+    """The integral of a function against a target."""
+
+    function: Function
+    target: Distribution | Region
+    log: bool
+    _static = ("log",)
+
+    def _pose(self, function: Function, target: Any, log: bool) -> None:
+        target = target if isinstance(target, Region) else as_distribution("target", target)
+        self._set(function=function, target=target, log=bool(log))
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self.function.arguments.value
+
+    def _outcome(self, x: Tree) -> Outcome:
+        """For a point within the target's bounds."""
+        value = self.function.real(self.function(x))
+        checks.at_most("the size of the value of f", size(value), checks.MAX_OUTPUTS)
+        return Outcome(self.target._log_density(x), value)
+
+    def _at(self, x: Tree, *, from_target: bool = False) -> Outcome:
+        """For any point. With `from_target`, the log density is taken relative to the target's own."""
+        bounds, inside, log_jacobian = self.target._bounds(), True, jnp.zeros(())
+        if bounds is not None:
+            if not from_target:
+                inside, x = confine(x, bounds, closed=isinstance(self.target, Unnormalized))
+            x, log_jacobian = gradients.follow_limits(x, *bounds)
+        outcome = gradients.call_refusing_jumps(self._outcome, x, bounds)
+        log_density = outcome.log_density + log_jacobian
+        log_density = gradients.slope_only(log_density) if from_target else log_density
+        if outcome.score is not None:  # A comparison would turn a NaN score into a miss.
+            log_density = jnp.where(jnp.isnan(outcome.score) & (log_density != -jnp.inf), jnp.nan, log_density)
+        return outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
+
+    def _default_proposal(self) -> Distribution:
+        """The target; the uniform law on a finite box; and else a heavy-tailed law of unit width."""
+        target = self.target
+        if isinstance(target, Distribution):
+            return target
+        if target.finite and isinstance(target.low, jax.Array):
+            return Uniform._make(low=target.low, high=target.high)
+        d = size(target.low)
+        checks.at_most("without a proposal, the dimension", d, 10_000)
+        return Warped(Ellipsoid(jnp.zeros(d), jnp.eye(d), 0 if target.finite else 1 / (4 + d)), target._chart())
+
+    def _for_unnormalized_proposal(self) -> "Problem":
+        return self
+
+
+class Integral(Problem):
+    """The integral of `f(x, *args)` over the box from `low` to `high`, which may be infinite.
+
+    `x` is one point, with the broadcast shape of the limits. `f` returns a scalar, an array or a pytree of
+    them. With `log=True` it returns the logarithm of the integrand.
+    """
+
+    target: Volume
+
+    def __init__(
+        self, f: Callable[..., Any], low: Any, high: Any, *, args: tuple[Any, ...] = (), log: bool = False
+    ) -> None:
+        self._pose(Function("f", f, args), Volume(low, high), log)
+
+    @property
+    def f(self) -> Callable[..., Any]:
+        return self.function.callable.value
+
+    @property
+    def low(self) -> jax.Array:
+        return self.target.low
+
+    @property
+    def high(self) -> jax.Array:
+        return self.target.high
+
+    def _for_unnormalized_proposal(self) -> Problem:
+        """Self-normalising estimates an average, so this becomes the average of f times the volume."""
+        if not self.target.finite:
+            raise ValueError("proposal is unnormalised, so it cannot give an integral over an infinite box")
+        scale = _plus_log_volume if self.log else _times_volume
+        return Expectation(scale, self._default_proposal(), args=(self,), log=self.log)
+
+
+def _times_volume(x: jax.Array, integral: Integral) -> Tree:
+    return jax.tree.map(lambda v: v * jnp.prod(integral.high - integral.low), integral._outcome(x).value)
+
+
+def _plus_log_volume(x: jax.Array, integral: Integral) -> Tree:
+    return jax.tree.map(lambda v: v + jnp.log(integral.high - integral.low).sum(), integral._outcome(x).value)
+
+
+class Expectation(Problem):
+    """E[f(X, *args)] for X from `target`, a distribution or an `Unnormalized` density.
+
+    `f` takes one point and returns a scalar, an array or a pytree of them. With `log=True` it returns a
+    logarithm.
+    """
+
+    def __init__(self, f: Callable[..., Any], target: Any, *, args: tuple[Any, ...] = (), log: bool = False) -> None:
+        self._pose(Function("f", f, args), target, log)
+
+    @property
+    def f(self) -> Callable[..., Any]:
+        return self.function.callable.value
+
+
+class Probability(Problem):
+    """P(score(X, *args) > threshold) for X from `target`.
+
+    `score` takes one point and returns a scalar. Tuning climbs it to reach an event that no draw has hit.
+    """
+
+    threshold: jax.Array
+
+    def __init__(
+        self, score: Callable[..., Any], target: Any, threshold: Any = 0.0, *, args: tuple[Any, ...] = ()
+    ) -> None:
+        self._pose(Function("score", score, args), target, False)
+        self._set(threshold=checks.real("threshold", threshold, infinite=True))
+        checks.require("threshold", self.threshold.ndim == 0, "be a scalar", self.threshold)
+
+    @property
+    def score(self) -> Callable[..., Any]:
+        return self.function.callable.value
+
+    def _outcome(self, x: Tree) -> Outcome:
+        score = self.function.scalar(x)
+        margin = jnp.where(score == self.threshold, 0, score - self.threshold)  # Both may be infinite.
+        return Outcome(self.target._log_density(x), score > self.threshold, margin)
+
+
+def checked(problem: Any, proposal: Any) -> tuple[Problem, Distribution | None]:
+    """A verb's first arguments. Shapes are compared later, once for each compilation, by `matched`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an Integral, an Expectation or a Probability, not {problem!r}")
+    return problem, None if proposal is None else as_distribution("proposal", proposal)
+
+
+def matched(problem: Problem, proposal: Distribution | None) -> tuple[Problem, Distribution, bool]:
+    """The problem, a proposal that fits it, and whether estimates self-normalise."""
+    proposal = problem._default_proposal() if proposal is None else proposal
+    wanted, drawn = problem.target._template(), proposal._template()
+    checks.at_most("the dimension of the problem", max(size(wanted), proposal._width()), checks.MAX_DIMENSION)
+    if shapes(wanted) != shapes(drawn):
+        raise ValueError(f"proposal draws points of shape {shapes(drawn)}, but the problem needs {shapes(wanted)}")
+    if not proposal._normalized():
+        return problem._for_unnormalized_proposal(), proposal, True
+    return problem, proposal, not problem.target._normalized()

@@ -1,0 +1,258 @@
+"""What the verbs return. Every result is a pytree, and prints what a reader needs to trust it."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxis.core.functions import as_arrays
+from jaxis.core.pytree import Tree, describe, is_traced
+from jaxis.diagnostics import status as flags
+from jaxis.distributions.base import Distribution
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def result(cls: type[T]) -> type[T]:
+    frozen = dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+class _Flagged:
+    status: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether no flag is raised. For replicates, shape (replicates,)."""
+        return self.status == 0
+
+    def _lines(self) -> list[str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        concrete = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(self))
+        return "\n".join(self._lines()) if concrete and not is_traced(self) else f"{type(self).__name__}(...)"
+
+
+@result
+class Estimate(_Flagged):
+    """One estimate. The first four fields have the structure and shapes of what `f` returns."""
+
+    value: Tree
+    stderr: Tree
+    log_value: Tree
+    """log |value|, which stays finite where `value` underflows."""
+    rel_stderr: Tree
+    """stderr / |value|, which is also the standard error of `log_value`."""
+    log_normalizer: jax.Array | None = None
+    """The logarithm of the target's constant over the proposal's. None unless self-normalised."""
+    log_normalizer_stderr: jax.Array | None = None
+    ess: jax.Array
+    """(Σ|t|)² / Σt² over the summed terms t, for the worst output. If self-normalised, over the weights."""
+    khat: jax.Array
+    """The Pareto shape of the largest terms, for the worst output. NaN if there are too few to fit."""
+    nonfinite: jax.Array
+    """How many draws gave NaN or infinity. They make the outputs that they touch NaN."""
+    dof: jax.Array
+    """The degrees of freedom of `stderr`."""
+    status: jax.Array
+    """Bits of `Status`."""
+    evaluations: int = static()
+
+    def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
+        """The ends of a Student t interval, each shaped like `value`. With no hits it is unbounded."""
+        quantile = _t_quantile(level, self.dof)
+
+        def end(sign: int, value: jax.Array, stderr: jax.Array, relative: jax.Array) -> jax.Array:
+            reach = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim)) * stderr
+            return value + sign * jnp.where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
+
+        low, high = (jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1))
+        return low, high
+
+    def _lines(self) -> list[str]:
+        lines = _per_output(_with_error, self.value, self.stderr, self.log_value, self.rel_stderr)
+        if self.log_normalizer is not None:
+            lines.append(f"log normalizer {_with_error(self.log_normalizer, self.log_normalizer_stderr)}")
+        ess = f"{self.ess:,.0f}" if self.ess.ndim == 0 else describe(self.ess)
+        khat = f"{self.khat:.2f}" if self.khat.ndim == 0 else describe(self.khat)
+        return [*lines, f"{self.evaluations:,} evaluations, ESS {ess}, khat {khat}: {flags.describe(self.status)}"]
+
+
+@result
+class Solution(Estimate):
+    """The `Estimate` that `solve` returns, with how it was reached."""
+
+    proposal: Distribution
+    method: str = static()
+    """What was chosen, in words."""
+    points: str = static()
+    """The point set of the final run, as `estimate` takes it."""
+    stages: tuple[tuple[str, int], ...] = static()
+
+    @property
+    def spent(self) -> dict[str, int]:
+        """The evaluations that went on exploring, on pilot runs and on the final run."""
+        return dict(self.stages)
+
+    def _lines(self) -> list[str]:
+        spent = ", ".join(f"{count:,} {stage}" for stage, count in self.stages)
+        return [*super()._lines(), f"{self.method}, {self.points} points; {spent}"]
+
+
+@result
+class Replicates(_Flagged):
+    """Independent estimates. `values` and `stderrs` are shaped like `f`'s value, after an axis of replicates."""
+
+    values: Tree
+    stderrs: Tree
+    log_values: Tree
+    log_normalizers: jax.Array | None
+    """Shape (replicates,). None unless self-normalised."""
+    status: jax.Array
+    """Bits of `Status`, shape (replicates,)."""
+    dof: int = static()
+    evaluations: int = static()
+
+    def _average(self, function: Any, *others: Tree) -> Tree:
+        """The mean over replicates of `function(values, stderrs, *others)`, for each output."""
+        return jax.tree.map(lambda *leaves: jnp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others)
+
+    @property
+    def _axis(self) -> int:
+        return self.status.ndim - 1  # `vmap` puts axes in front.
+
+    def _like_values(self, exact: Tree) -> Tree:
+        exact = as_arrays(exact)
+        exact = jax.tree.map(lambda _: exact, self.values) if isinstance(exact, jax.Array) else exact
+
+        def spread(exact: jax.Array, values: jax.Array) -> jax.Array:
+            shape = values.shape[: self._axis] + values.shape[self._axis + 1 :]
+            return jnp.expand_dims(jnp.broadcast_to(exact, shape), self._axis)
+
+        try:
+            return jax.tree.map(spread, exact, self.values)
+        except ValueError as error:
+            raise ValueError(f"exact must have the structure and shape of one value: {error}") from None
+
+    def _root_mean_square(self, tree: Tree) -> Tree:
+        def one(x: jax.Array) -> jax.Array:
+            unit = jnp.max(jnp.abs(x), self._axis, keepdims=True)  # Squares may leave the range of float32.
+            unit = jax.lax.stop_gradient(jnp.where(unit > 0, unit, 1))
+            return jnp.sqrt(jnp.mean((x / unit) ** 2, self._axis)) * jnp.squeeze(unit, self._axis)
+
+        return jax.tree.map(one, tree)
+
+    def _errors(self, exact: Tree) -> Tree:
+        return jax.tree.map(jnp.subtract, self.values, self._like_values(exact))
+
+    @property
+    def mean(self) -> Tree:
+        """The mean of the values."""
+        rough = self._average(lambda values, _: values)
+        return jax.tree.map(jnp.add, rough, self.bias(rough))
+
+    @property
+    def _spread(self) -> Tree:
+        count = self.status.shape[-1]
+        return jax.tree.map(lambda rms: rms * math.sqrt(count / (count - 1) if count > 1 else math.nan), self.rmse(self.mean))
+
+    @property
+    def variance(self) -> Tree:
+        """The variance of the values."""
+        return jax.tree.map(jnp.square, self._spread)
+
+    def bias(self, exact: Tree) -> Tree:
+        """The mean of the values, less `exact`."""
+        return self._average(lambda _, __, error: error, self._errors(exact))
+
+    def rmse(self, exact: Tree) -> Tree:
+        """The root mean square distance of the values from `exact`."""
+        return self._root_mean_square(self._errors(exact))
+
+    def coverage(self, exact: Tree, level: float = 0.95) -> Tree:
+        """The share of intervals that hold `exact`. A replicate with no hits counts as the interval [0, 0]."""
+        quantile = _t_quantile(level, jnp.array(float(self.dof)))
+        return self._average(lambda _, stderrs, error: jnp.abs(error) <= quantile * stderrs, self._errors(exact))
+
+    def _lines(self) -> list[str]:
+        def line(mean: Any, spread: Any, reported: Any) -> str:
+            shown = _with_error(mean, spread / math.sqrt(count))
+            return f"{shown}, spread {_short(spread)}, reported error {_short(reported)}"
+
+        count, flagged = self.status.shape[-1], np.count_nonzero(self.status)
+        lines = _per_output(line, self.mean, self._spread, self._root_mean_square(self.stderrs))
+        verdict = f"{flagged:,} flagged: {flags.describe(self.status)}" if flagged else "none flagged"
+        return [*lines, f"{count:,} replicates, {self.evaluations:,} evaluations, {verdict}"]
+
+
+class History(NamedTuple):
+    """What each step of tuning saw. Every array has a first axis of steps."""
+
+    relative_variance: jax.Array
+    """The variance of one draw's term over the squared answer. It is infinite on a step with no hits."""
+    ess: jax.Array
+    parameters: Distribution
+    """The proposals, stacked: `history.parameters.loc` is the path of `loc`."""
+
+
+@result
+class Tuned(_Flagged):
+    """A tuned proposal, of the family that went in."""
+
+    proposal: Distribution
+    history: History
+    status: jax.Array
+    """Bits of `Status`."""
+    evaluations: int = static()
+
+    def _lines(self) -> list[str]:
+        variances = np.asarray(self.history.relative_variance)
+        steps = variances.shape[-1]
+        last = np.median(variances[..., -max(steps // 10, 1) :], -1)
+        return [
+            repr(self.proposal),
+            f"relative variance {describe(variances[..., 0])} -> {describe(np.asarray(last))} in {steps:,} steps, "
+            f"{self.evaluations:,} evaluations: {flags.describe(self.status)}",
+        ]
+
+
+def _t_quantile(level: float, dof: jax.Array) -> jax.Array:
+    """The two-sided Student t quantile, interpolated in 1 / dof so that `dof` may be traced."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, but it is {level!r}")
+    known = np.array([1e18, *range(256, 0, -1)], float)
+    return jnp.interp(1 / dof, 1 / known, scipy.special.stdtrit(known, 0.5 + float(level) / 2))
+
+
+def _per_output(line: Any, *trees: Tree) -> list[str]:
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(trees[0])]
+    rows = zip(names, *(map(np.asarray, jax.tree.leaves(tree)) for tree in trees), strict=True)
+    return [f"{name}: {line(*leaves)}" if name else line(*leaves) for name, *leaves in rows]
+
+
+def _short(x: Any) -> str:
+    return describe(np.asarray(x)) if np.ndim(x) else f"{float(x):.2g}"
+
+
+def _with_error(value: Any, error: Any, log_value: Any = np.nan, relative: Any = np.nan) -> str:
+    """The value, to the second digit of its error."""
+    if np.ndim(value):
+        return f"{describe(value)} ± {describe(error)}"
+    value, error = float(value), float(error)
+    if (value == 0 or math.isinf(value)) and np.isfinite(log_value):
+        sign = "-" if math.copysign(1, value) < 0 else ""
+        return f"{sign}exp({_with_error(log_value, relative)})"
+    ratio = abs(value) / error if 0 < error < math.inf else math.nan
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2 if 0 < ratio < math.inf else 4
+    return f"{value:#.{min(max(digits, 2), 16)}g} ± {error:#.2g}".replace(". ", " ").removesuffix(".")

@@ -1,0 +1,115 @@
+"""Targets that are not distributions: an unnormalised density, and plain volume."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.functions import Function, as_arrays
+from jaxis.core.pytree import Pytree, Tree, is_traced, ravel
+from jaxis.distributions.base import Bounds, floats, interior_point
+from jaxis.distributions.warped import Box
+
+
+class Region(Pytree):
+    """A density on a box, which cannot be drawn from."""
+
+    low: Tree
+    high: Tree
+    finite: bool
+    """Whether every limit is finite. Traced limits are taken to be."""
+    _static = ("finite",)
+
+    def _template(self) -> Tree:
+        return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)
+
+    def _bounds(self) -> Bounds | None:
+        return self.low, self.high
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        return jnp.zeros(())
+
+    def _normalized(self) -> bool:
+        return True
+
+    def _chart(self) -> Box:
+        return Box(self.low, self.high, jax.tree.map(interior_point, self.low, self.high))
+
+
+class Volume(Region):
+    """The measure that an `Integral` is taken against."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = checks.limits(low, high, infinite=True)
+        finite = _finite(low, high)
+        low, high = jnp.broadcast_arrays(low, high)
+        self._set(low=low, high=high, finite=finite)
+
+
+class Unnormalized(Region):
+    """A target known up to a constant: `log_density(x, *args)` returns a scalar for one point.
+
+    `start` is one point, an array or a pytree of them: it gives the shape and a place to begin. `low` and
+    `high` bound the support. Each is a number, an array, or a pytree like `start`.
+    """
+
+    density: Function
+    start: Tree
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        start: Tree,
+        *,
+        low: Tree = -np.inf,
+        high: Tree = np.inf,
+        args: tuple[Any, ...] = (),
+    ) -> None:
+        start = jax.tree.map(lambda leaf: checks.real("start", leaf), as_arrays(start))
+        if not jax.tree.leaves(start):
+            raise ValueError(f"start must be one point, not {start!r}")
+        with jax.ensure_compile_time_eval():
+            low, high = _like("low", low, start), _like("high", high, start)
+            first, last = checks.limits(ravel(low), ravel(high), infinite=True)
+            if not is_traced((start, low, high)):
+                within = (first <= ravel(start)) & (ravel(start) <= last)
+                checks.require("start", within, "lie between low and high", ravel(start))
+        density = Function("log_density", log_density, args)
+        self._set(density=density, start=start, low=low, high=high, finite=_finite(first, last))
+
+    @property
+    def log_density(self) -> Callable[..., Any]:
+        return self.density.callable.value
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        return self.density.scalar(x)
+
+    def _normalized(self) -> bool:
+        return False
+
+    def _chart(self) -> Box:
+        def centre(start: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            return jnp.where((low < start) & (start < high), start, interior_point(low, high))
+
+        return Box(self.low, self.high, jax.tree.map(centre, self.start, self.low, self.high))
+
+
+def _finite(*limits: jax.Array) -> bool:
+    return all(is_traced(limit) or bool(np.isfinite(limit).all()) for limit in limits)
+
+
+def _like(name: str, limit: Tree, start: Tree) -> Tree:
+    """A limit, with the structure and shapes of `start`."""
+
+    def spread(value: Any, part: Tree) -> Tree:
+        array = checks.real(name, value, infinite=True)
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(array, leaf.shape), part)
+
+    limit = as_arrays(limit)
+    try:
+        return jax.tree.map(spread, limit, start)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a number, or match the structure and shapes of start: {error}") from None

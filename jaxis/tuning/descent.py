@@ -1,0 +1,86 @@
+"""One optax step on a proposal's parameters."""
+
+import functools
+import math
+import types
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxis.core.pytree import Hashable, Tree
+from jaxis.distributions.base import Distribution
+
+
+def default_optimizer(dimension: int, steps: int) -> optax.GradientTransformation:
+    """Adam. Its jitter adds variance in every coordinate, so the rate falls with the dimension, and with time."""
+    return optax.adam(optax.cosine_decay_schedule(min(0.15, 0.4 / math.sqrt(dimension)), steps, alpha=0.05), b2=0.99)
+
+
+class Descent(NamedTuple):
+    coordinates: Tree
+    optimizer_state: Any
+
+
+def free_coordinates(proposal: Distribution, freeze: Sequence[str]) -> Tree:
+    """The proposal's coordinates, with None for the frozen ones, so that no optimiser can see or move them."""
+
+    def names(path: tuple[Any, ...]) -> set[str]:
+        return {name for key in path if isinstance(name := getattr(key, "key", getattr(key, "name", None)), str)}
+
+    coordinates = proposal._coordinates()
+    known = set().union(*(names(path) for path, _ in jax.tree.leaves_with_path(coordinates)))
+    if unknown := set(freeze) - known:
+        raise ValueError(f"freeze names {sorted(unknown)}, but the proposal's parameters are {sorted(known)}")
+    return jax.tree.map_with_path(lambda path, leaf: None if names(path) & set(freeze) else leaf, coordinates)
+
+
+def begin(optimizer: optax.GradientTransformation, coordinates: Tree) -> Descent:
+    # Some optimisers start with weakly typed state, which the first step would change.
+    return Descent(coordinates, jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(coordinates)))
+
+
+def descend(
+    optimizer: optax.GradientTransformation,
+    proposal: Distribution,
+    state: Descent,
+    loss: Callable[[Distribution], jax.Array],
+) -> tuple[Distribution, Descent]:
+    def moved(coordinates: Tree) -> Distribution:
+        return proposal._moved(jax.tree.map(jnp.subtract, coordinates, state.coordinates))
+
+    def value_fn(coordinates: Tree) -> jax.Array:
+        return loss(moved(coordinates))
+
+    value, grad = jax.value_and_grad(value_fn)(state.coordinates)
+    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+        grad, state.optimizer_state, state.coordinates, value=value, grad=grad, value_fn=value_fn
+    )
+    coordinates = optax.apply_updates(state.coordinates, updates)
+    return moved(coordinates), Descent(coordinates, optimizer_state)
+
+
+class Optimizer(Hashable):
+    """An optimiser as a static argument. Two calls of `optax.adam(0.05)` compare equal, so compile once."""
+
+    def __init__(self, optimizer: Any) -> None:
+        if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+            raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
+        self.value, self.identity = optimizer, _recipe(optimizer, 0)
+
+
+def _recipe(value: Any, depth: int) -> Any:
+    """optax builds an optimiser from closures, which are the same if their code and contents are."""
+    if depth < 20 and isinstance(value, tuple):
+        return type(value), *(_recipe(item, depth + 1) for item in value)
+    if depth < 20 and isinstance(value, functools.partial):
+        return _recipe((value.func, value.args, tuple(value.keywords.items())), depth + 1)
+    closure = isinstance(value, types.FunctionType) and value.__globals__["__name__"].startswith("optax.")
+    if depth < 20 and closure and value.__closure__:
+        try:
+            return value.__code__, _recipe((value.__defaults__, *(c.cell_contents for c in value.__closure__)), depth + 1)
+        except ValueError:  # A variable that was never assigned.
+            pass
+    return Hashable(value)
