@@ -17,3 +17,4 @@ from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.targets import Unnormalized
 from jaxis.weighted import WeightedSample
 from jaxis.tuning.tune import tune
+from jaxis.solver.solve import solve

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.compiler import compiled
 from jaxis.core import checks
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.pytree import Pytree, Tree, float_type, is_traced, unravel
@@ -145,7 +146,7 @@ def _khat(log_weights: jax.Array) -> jax.Array:
     return pareto.shape_of_tail(_relative(log_weights), pareto.tail_length(len(log_weights)))
 
 
-@functools.partial(jax.jit, static_argnames="normalized")
+@compiled("normalized")
 def _mean(points: Tree, log_weights: jax.Array, f: Function, *, normalized: bool) -> Estimate:
     n = len(log_weights)
     values = jax.vmap(lambda x: f.real(f(x)), out_axes=-1)(points)
@@ -162,7 +163,7 @@ def _running_total(weights: jax.Array) -> jax.Array:
     return total / total[-1]
 
 
-def _first_reaching(weights: jax.Array, levels: jax.Array) -> jax.Array:
+def first_reaching(weights: jax.Array, levels: jax.Array) -> jax.Array:
     total = _running_total(weights)
     return jnp.searchsorted(total, jnp.clip(levels, jnp.finfo(levels.dtype).tiny, total[-1]))
 
@@ -170,14 +171,14 @@ def _first_reaching(weights: jax.Array, levels: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnames=("n", "systematic"))
 def resampled_indices(key: jax.Array, log_weights: jax.Array, n: int, systematic: bool) -> jax.Array:
     u = (jnp.arange(n) + jax.random.uniform(key)) / n if systematic else jax.random.uniform(key, (n,))
-    return _first_reaching(_relative(log_weights), u)
+    return first_reaching(_relative(log_weights), u)
 
 
 @jax.jit
 def _quantile(points: Tree, log_weights: jax.Array, q: jax.Array) -> Tree:
     def of_coordinate(x: jax.Array) -> jax.Array:
         x, weights = jax.lax.sort_key_val(x, _relative(log_weights))
-        return x[_first_reaching(weights, q)]
+        return x[first_reaching(weights, q)]
 
     def of_leaf(leaf: jax.Array) -> jax.Array:
         return jax.vmap(of_coordinate, 1, -1)(leaf.reshape(len(leaf), -1)).reshape(q.shape + leaf.shape[1:])
@@ -185,7 +186,7 @@ def _quantile(points: Tree, log_weights: jax.Array, q: jax.Array) -> Tree:
     return jax.tree.map(of_leaf, points)
 
 
-@functools.partial(jax.jit, static_argnames="normalized")
+@compiled("normalized")
 def _histogram(x: jax.Array, log_weights: jax.Array, edges: jax.Array, *, normalized: bool) -> Histogram:
     n, count = len(x), len(edges) - 1
     index = jnp.where(x == edges[-1], count - 1, jnp.searchsorted(edges, x, side="right") - 1)

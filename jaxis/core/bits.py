@@ -4,6 +4,7 @@ So a draw does not depend on how the work is cut into chunks or spread over devi
 """
 
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -29,6 +30,7 @@ class Stream(enum.IntEnum):
     RUNS = enum.auto()
 
 
+@jax.jit
 def seed_of(key: jax.Array) -> jax.Array:
     """Two words that stand for a key of any kind."""
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -40,6 +42,7 @@ def seed_of(key: jax.Array) -> jax.Array:
     return seed
 
 
+@functools.partial(jax.jit, static_argnames="stream")
 def derive(seed: jax.Array, stream: int, index: Any) -> jax.Array:
     """An independent seed."""
     return jnp.stack(threefry(seed, jnp.asarray(index).astype(jnp.uint32), jnp.uint32(_TAG | stream)))

@@ -9,7 +9,7 @@ from jaxis.core.pytree import Tree, is_traced
 
 
 @contextmanager
-def bar(shown: bool, total: int, unit: str, inputs: Tree = None) -> Iterator[Callable[[int], object]]:
+def bar(shown: bool, total: int | None, unit: str, inputs: Tree = None) -> Iterator[Callable[[int], object]]:
     """Yields a function that counts work as done."""
     if not shown:
         yield lambda done: None

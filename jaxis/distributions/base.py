@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.compiler import compiled
 from jaxis.core import bits, checks, noise
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
@@ -130,13 +131,13 @@ def draws(distribution: Distribution, seed: jax.Array, n: int) -> Tree:
     return jax.vmap(distribution._draw)(batch)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@compiled("shape")
 def _sample(distribution: Distribution, key: jax.Array, shape: tuple[int, ...]) -> Tree:
     flat = draws(distribution, bits.seed_of(key), math.prod(shape))
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
 
-@jax.jit
+@compiled()
 def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
     template = distribution._template()
     batch = batch_shape("x", x, template)

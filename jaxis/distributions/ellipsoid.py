@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxis.core.noise import Noise
 from jaxis.distributions.base import scaled
-from jaxis.distributions.gaussian import Affine, inverse_lower, log_standard, product, stretched
+from jaxis.core.linalg import inverse_lower, product
+from jaxis.distributions.gaussian import Affine, log_standard, stretched
 
 
 class Ellipsoid(Affine):

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxis.core import checks
+from jaxis.core.linalg import cholesky, inverse_lower, product
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import is_traced
 from jaxis.distributions.base import Distribution, floats, scaled, shifted
@@ -20,15 +21,6 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 def log_standard(z: jax.Array) -> jax.Array:
     """The standard normal log density of a vector."""
     return -0.5 * jnp.sum(z * z) - z.size * LOG_ROOT_TWO_PI
-
-
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A matrix product at full precision, which is not the default on a GPU."""
-    return jnp.matmul(a, b, precision="highest")
-
-
-def inverse_lower(lower: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
 def stretched(lower: jax.Array, step: jax.Array | None) -> jax.Array:
@@ -141,7 +133,7 @@ class MultivariateNormal(Affine):
         self._set(loc=jnp.broadcast_to(loc, cov.shape[:1]), cov=cov)
 
     def _lower(self) -> jax.Array:
-        return jnp.linalg.cholesky(self.cov)
+        return cholesky(self.cov)
 
     def _colour(self, z: jax.Array) -> jax.Array:
         return product(z, self._lower().T)
@@ -192,7 +184,7 @@ class LowRankNormal(Affine):
         """
         u = self.factor / self.scale[:, None]
         identity = jnp.eye(u.shape[1], dtype=u.dtype)
-        lower = jnp.linalg.cholesky(identity + product(u.T, u))
+        lower = cholesky(identity + product(u.T, u))
         return u, lower, inverse_lower(identity + lower)
 
     def _colour(self, z: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 
+from jaxis.core.compiler import guarded_program
 from jaxis.core import jaxprs, noise
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
@@ -44,7 +45,7 @@ class Batched:
         def one(*leaves: jax.Array) -> list[jax.Array]:
             if self._unrolled:
                 return unroll.evaluate(self._traced.jaxpr, self._traced.consts, leaves)
-            return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *leaves)
+            return jax.core.eval_jaxpr(guarded_program(self._traced.jaxpr), self._traced.consts, *leaves)
 
         results = self.stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
         return jax.tree.structure(self.result).unflatten(results)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis.core.compiler import guarded
 from jaxis.core import noise
 from jaxis.core.noise import Indices
 from jaxis.core.pytree import size
@@ -49,7 +50,7 @@ class Loop:
         self.proposal, self.points, self.weighted = lax.stop_gradient(proposal), point_set, proposal is not problem.target
         points.check(point_set, proposal)
         fixed = lax.stop_gradient(problem)
-        self.uncovered = support.uncovered(fixed, self.proposal) if given else jnp.array(False)
+        self.uncovered = guarded(lambda: support.uncovered(fixed, self.proposal)) if given else jnp.array(False)
         aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
         origin = fixed.target._centre() if aims else None  # type: ignore[union-attr]
         self.aimed = origin is not None

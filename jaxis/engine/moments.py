@@ -4,6 +4,7 @@ Each *row* is one quantity that is averaged over the draws. A row is held in uni
 so squares neither overflow nor underflow and rescaling is exact.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.distributions.gaussian import product
+from jaxis.core.linalg import product
 
 LOG_TWO = math.log(2)
 MOST_TAIL_ROWS = 8
+_MOST_UNROLLED_LAPS = 8
 
 
 class Rows(NamedTuple):
@@ -99,7 +101,7 @@ def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, 
     share = jnp.mean(membership, 0)
     return Moments(
         count=jnp.array(float(count)),
-        nonfinite=jnp.sum(jnp.where(jnp.all(jnp.isfinite(terms), 0), 0.0, 1.0)),
+        nonfinite=_count_nonfinite(terms, ~jnp.all(jnp.isfinite(rest))),
         exponent=rows.exponent,
         mean=mean,
         mean_rest=rest,
@@ -113,6 +115,15 @@ def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, 
     )
 
 
+def _count_nonfinite(terms: jax.Array, needed: jax.Array) -> jax.Array:
+    """A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it."""
+
+    def count(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return jnp.array(False), jnp.sum(~jnp.all(jnp.isfinite(terms), 0)).astype(terms.dtype)
+
+    return lax.while_loop(lambda state: state[0], count, (needed, jnp.zeros((), terms.dtype)))[1]
+
+
 def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
     return exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
 
@@ -121,10 +132,12 @@ def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
     if len(terms) > MOST_TAIL_ROWS:
         units = power_of_two(jnp.minimum(rows.exponent - _lane_exponent(rows.exponent, rows.peak), 0))
         terms = jnp.max(jnp.abs(terms) * units[:, None], 0, keepdims=True)
-    laps = -(-terms.shape[1] // lanes)
-    terms = jnp.pad(terms, ((0, 0), (0, laps * lanes - terms.shape[1])))
-    if laps > 1:
-        terms = jnp.max(jnp.abs(terms).reshape(len(terms), laps, lanes), 1)
+    count = terms.shape[1]
+    if count > _MOST_UNROLLED_LAPS * lanes:
+        terms = jnp.abs(jnp.pad(terms, ((0, 0), (0, -count % lanes)))).reshape(len(terms), -1, lanes).max(1)
+    elif count != lanes:
+        laps = [jnp.abs(terms[:, start : start + lanes]) for start in range(0, count, lanes)]
+        terms = functools.reduce(jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps])
     return terms if isinstance(first, int) and not first else jnp.roll(terms, first, -1)
 
 

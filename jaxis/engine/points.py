@@ -102,7 +102,7 @@ def arrange(points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Arr
         if points.name == "antithetic":
             return cube.from_words(words(index - place % 2)) * indices.per_draw(1 - 2 * (place % 2))
         if points.name == "sobol":
-            return cube.from_words(sobol.points(place, points.size_range[1], words(shared), indices))
+            return cube.from_words(sobol.points(place, count, points.size_range[1], words(shared), indices))
         if points.name == "latin":
             total = indices.per_draw(count)
             return _within(_shuffled(indices.per_draw(place), total, words(shared)), 1, total, free.cube)

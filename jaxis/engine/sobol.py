@@ -30,14 +30,17 @@ def directions(dimension: int) -> np.ndarray:
     return np.array(columns, np.uint32).T
 
 
-def points(index: jax.Array, most: int, seeds: Words, layout: Indices) -> Words:
-    """Point `index`, which is below `most`, under the scrambling of `seeds`."""
+def points(index: jax.Array, count: jax.Array, most: int, seeds: Words, layout: Indices) -> Words:
+    """Point `index` of `count`, which is at most `most`, under the scrambling of `seeds`."""
     table = directions(seeds[0].shape[-1 - layout.axis])
     index = layout.per_draw(index.astype(jnp.uint32))
     digits = jnp.zeros_like(seeds[0])
     for bit in range((most - 1).bit_length()):
         digits ^= (0 - (index >> bit & 1)) & layout.per_column(table[bit])
-    scrambled = _scramble(digits, seeds)
+    # Along each axis, the two points of the finest pair of strata mirror each other. The net is kept, and
+    # what is smooth in one coordinate cancels to a higher order.
+    coarse = layout.per_draw((jnp.uint32(1) << (31 - jax.lax.clz(jnp.maximum(count, 2).astype(jnp.uint32) - 1))) - 1)
+    scrambled = _scramble(digits & coarse, seeds) ^ jnp.where(digits & ~coarse, ~coarse, 0)
     return _reversed(scrambled), _scramble(scrambled ^ (scrambled >> 15), seeds[::-1])
 
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxis.core.pytree import float_type, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import LEAST_ESS, Status, flag
-from jaxis.distributions.gaussian import product
+from jaxis.core.linalg import product
 from jaxis.engine.loop import Tally
 from jaxis.engine.moments import LOG_TWO, MOST_TAIL_ROWS, Moments, times_power_of_two
 from jaxis.engine.points import PointSet

@@ -15,6 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxis.core.compiler import guarded_program
+
 Split = np.ndarray
 """A NumPy array of objects, each a traced scalar."""
 
@@ -53,12 +55,13 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     # Anything else runs as it is, on whole arrays.
     given = {var: _join(x, var.aval) for var, x in zip(equation.invars, operands, strict=True) if isinstance(var, core.Var)}
     alone = core.Jaxpr([], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names())
-    results = jax.core.eval_jaxpr(alone, [], *given.values())
+    results = jax.core.eval_jaxpr(guarded_program(alone), [], *given.values())
     return list(map(_split, results)) if varies else results
 
 
 def _rule(equation: Any) -> Callable[..., Any] | None:
-    name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    name = equation.primitive.name.removeprefix("guarded_")
+    p, shape = equation.params, equation.outvars[0].aval.shape
     if name in _ELEMENTWISE:
         return functools.partial(_elementwise, functools.partial(equation.primitive.bind, **p))
     if name.startswith("reduce_") and name[7:] in _COMBINE:

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from jaxis.distributions.ellipsoid import Ellipsoid
-from jaxis.distributions.gaussian import MultivariateNormal, Normal, product
+from jaxis.core.linalg import product
+from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.gallery.example import Example
 from jaxis.problems import Expectation

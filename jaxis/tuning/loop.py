@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.core import bits
@@ -95,7 +96,7 @@ class Tuning:
         ess = objectives.effective_size(true_weights)
         record = History(self.integrand.relative_variance(seen, log_s, log_q), ess, self._in_place(q))
 
-        level = jnp.zeros(()) if seen.score is None else tempering.level_passed_by(seen.score, round(2 * goal))
+        level = jnp.zeros(()) if seen.score is None else tempering.levels_passed_by(seen.score, np.array(round(2 * goal)))
         log_weights = self.integrand.log_magnitude(tempering.at_level(seen, level), log_s) - log_s
         eased, power = tempering.flattened(log_weights, goal)
         tempered = (level < 0) | (power < 1)

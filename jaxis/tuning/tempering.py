@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.tuning.objectives import Seen, effective_size
@@ -15,15 +16,16 @@ def at_level(seen: Seen, level: jax.Array) -> Seen:
     return seen if seen.score is None else seen._replace(values=(seen.score > level)[:, None] * 1.0)
 
 
-def level_passed_by(score: jax.Array, count: int) -> jax.Array:
-    """The highest level up to 0 that about `count` scores pass. On a plateau, at least the best ones do."""
+def levels_passed_by(score: jax.Array, counts: np.ndarray) -> jax.Array:
+    """The highest levels up to 0 that about `counts` scores pass. On a plateau, at least the best ones do."""
+    counts = np.minimum(counts, len(score) - 1)
 
     def lowered() -> jax.Array:
-        top = lax.top_k(score, min(count + 1, len(score)))[0]
+        top = lax.top_k(score, int(counts.max()) + 1)[0]
         below_best = jnp.max(jnp.where(score < top[0], score, -jnp.inf))
-        return jnp.minimum(jnp.minimum(top[-1], below_best), 0)
+        return jnp.minimum(jnp.minimum(top[counts], below_best), 0)
 
-    return lax.cond(jnp.sum(score > 0) >= count, lambda: jnp.zeros((), score.dtype), lowered)
+    return lax.cond(jnp.sum(score > 0) >= counts.max(), lambda: jnp.zeros(counts.shape, score.dtype), lowered)
 
 
 def powered(log_values: jax.Array, power: Any) -> jax.Array:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from jaxis.core.compiler import compiled
 from jaxis import problems
 from jaxis.core import bits, checks
 from jaxis.core import progress as progress_bar
@@ -74,30 +75,27 @@ def tune(
     return tuned
 
 
-_compiled = functools.partial(jax.jit, static_argnames="settings")
-
-
-@_compiled
+@compiled("settings")
 def _begin(problem: Problem, proposal: Distribution, settings: Settings) -> State:
     checks.at_most("n times the dimension", settings.n * size(problem.target._template()), checks.MAX_KEPT)
     return Tuning(problem, proposal, settings).begin()
 
 
-@_compiled
+@compiled("settings")
 def _advance(
     key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings, state: State, steps: jax.Array
 ) -> tuple[State, History]:
     return lax.scan(functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps)
 
 
-@_compiled
+@compiled("settings")
 def _finish(
     problem: Problem, proposal: Distribution, settings: Settings, state: State, history: History
 ) -> tuple[Tuned, jax.Array]:
     return Tuning(problem, proposal, settings).finish(state, history), state.nonfinite
 
 
-@_compiled
+@compiled("settings", guard=False)
 def _tune(key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings) -> tuple[Tuned, jax.Array]:
     run = problem, proposal, settings
     return _finish(*run, *_advance(key, *run, _begin(*run), jnp.arange(settings.steps, dtype=jnp.int32)))

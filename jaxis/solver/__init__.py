@@ -1,0 +1,1 @@
+"""solve: explore, choose, freeze, estimate."""

@@ -1,0 +1,102 @@
+"""Chooses among proposals by pilot runs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.diagnostics.status import Status
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.mixture import Defensive, Mixture
+from jaxis.distributions.warped import Warped
+from jaxis.problems import Problem
+from jaxis.results import Estimate
+from jaxis.solver import proposals
+from jaxis.solver.exploring import Explorer
+from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
+
+UNTUNED = "the untuned proposal"
+AS_IT_IS = Candidate(UNTUNED, None, "iid")
+_MOST_GRID_DIMENSIONS = 64
+_DOUBT = 10.0
+"""How much worse than its error bar a flagged pilot run is taken to be."""
+_CLOSE = 4.0
+"""A candidate whose error is within this factor of the best may yet win a longer pilot run."""
+
+
+def candidates(explorer: Explorer) -> list[Candidate]:
+    space, view = explorer.space, explorer.view
+    points = explorer.pool.z, view.log_weights, view.log_s
+    bases: list[tuple[str, Distribution]] = []
+    fits = explorer.final_fits() if view.informed else [explorer.first_guess()]
+    for fit in fits:
+        count = int(np.count_nonzero(np.asarray(fit.weights)))
+        mixture = proposals.polished(fit, space, *points)
+        bases.append((f"a defensive mixture of {count} component{'s' * (count > 1)}", mixture))
+    if space.proper:
+        bases.insert(0, (UNTUNED, proposals.untuned(mixture)))
+    if space.proper and view.arrived and space.dimension <= _MOST_GRID_DIMENSIONS:
+        grid, resolved = proposals.gridded(*points)
+        bases += [("a defensive VEGAS grid", grid)] * bool(resolved)
+    found = [
+        Candidate(name, Warped(base, space.chart), "sobol", float(proposals.second_moment(base, *points)) if view.arrived else 0)
+        for name, base in bases
+    ]
+    keyed = isinstance(explorer.problem.target, Distribution) and not space.proper
+    return found + [AS_IT_IS] * keyed
+
+
+def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Candidate, Estimate]:
+    """The candidate with the least error, and its last pilot run. Close rivals meet again if `allowance` permits."""
+    ranked = _ranked(options, runner, runner.grain)
+    rivals = [candidate for error, candidate, _ in ranked[:2] if error <= _CLOSE * ranked[0][0] < np.inf]
+    longer = min(1 << (max(allowance // 2, 1).bit_length() - 1), 8 * runner.grain)
+    if len(rivals) > 1 and longer >= 4 * runner.grain:
+        ranked = _ranked(rivals, runner, longer)
+    return ranked[0][1:]
+
+
+def _ranked(options: list[Candidate], runner: Runner, n: int) -> list[tuple[float, Candidate, Estimate]]:
+    pilots = [runner.run(candidate, LEAST_GROUPS, n // LEAST_GROUPS) for candidate in options]
+    logs = np.array([_log_errors(pilot) + np.log(_distrust(c, pilot)) for c, pilot in zip(options, pilots, strict=True)])
+    with np.errstate(invalid="ignore", over="ignore"):
+        relative = np.exp(2 * np.nan_to_num(logs - logs.min(0), nan=0, posinf=100))
+    return sorted(zip(np.sqrt(relative.mean(1)), options, pilots, strict=True), key=lambda entry: entry[0])
+
+
+def flat(tree: jax.Array) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def log_stderrs(result: Estimate) -> np.ndarray:
+    """Even where they underflow. With no hits, or values that are not finite, they are infinite."""
+    stderr = flat(result.stderr)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.where(stderr > 0, np.log(stderr), np.log(flat(result.rel_stderr)) + flat(result.log_value))
+    return np.where(np.isnan(logs), np.inf, logs)
+
+
+def _log_errors(pilot: Estimate) -> np.ndarray:
+    constant = [] if pilot.log_normalizer_stderr is None else np.log(flat(pilot.log_normalizer_stderr))
+    return np.nan_to_num(np.concatenate([log_stderrs(pilot), constant]), nan=np.inf, posinf=np.inf)
+
+
+def _distrust(candidate: Candidate, pilot: Estimate) -> float:
+    """A pilot run that missed part of the integrand looks precise, but exploring saw what it missed."""
+    unseen = np.nan_to_num(candidate.second_moment * float(pilot.ess) / pilot.evaluations, nan=1)
+    return np.sqrt(max(unseen, 1)) * (_DOUBT if int(pilot.status) & ~Status.NO_HITS else 1)
+
+
+def compact(candidate: Candidate, problem: Problem) -> Distribution:
+    """The candidate's proposal, without the components that only kept shapes fixed."""
+    if candidate.name == UNTUNED or not isinstance(candidate.proposal, Warped):
+        return problem._default_proposal()
+
+    def trimmed(part: Distribution) -> Distribution:
+        if not isinstance(part, Mixture):
+            return part
+        used = np.asarray(part.weights) > 0
+        return Mixture._stacked(*jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[used]), (part.stacks[0], part.weights)))
+
+    base = candidate.proposal.base
+    assert isinstance(base, Defensive)
+    return candidate.proposal._replace(base=base._replace(proposal=trimmed(base.proposal), fallback=trimmed(base.fallback)))

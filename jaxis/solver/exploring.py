@@ -1,0 +1,229 @@
+"""Finds where the integrand lives, by stages that temper it less and less."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.compiler import compiled
+from jaxis.core import bits
+from jaxis.core.pytree import float_type
+from jaxis.distributions.base import draws, log_sum
+from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.gaussian import log_standard
+from jaxis.distributions.mixture import Mixture
+from jaxis.problems import Problem
+from jaxis.solver import fitting, proposals
+from jaxis.solver.fitting import Cloud, Fit
+from jaxis.solver.space import Space
+from jaxis.tuning import objectives, tempering
+from jaxis.tuning.objectives import Integrand, Seen, effective_size
+
+POOLED_STAGES = 8
+_ROUNDS = 6
+_PEAK_WIDTHS = (0.3, 0.08, 0.02, 0.005, 0.001)
+"""The widths tried around a given peak, as shares of the first draws' width."""
+
+
+class Pool(NamedTuple):
+    """The last few stages' draws, weighted as if they came from the mixture of those stages."""
+
+    stages: Mixture
+    z: jax.Array
+    seen: Seen
+    log_densities: jax.Array
+    """Each stage's at each point, shape (stages, points)."""
+    count: jax.Array
+    power: jax.Array
+    level: jax.Array
+
+    @property
+    def log_s(self) -> jax.Array:
+        filled = jnp.arange(POOLED_STAGES) < self.count
+        return log_sum(jnp.where(filled[:, None], self.log_densities, -jnp.inf), 0) - jnp.log(filled.sum() * 1.0)
+
+
+class View(NamedTuple):
+    """What the pool shows of the tempered integrand."""
+
+    log_weights: jax.Array
+    log_s: jax.Array
+    cloud: Cloud
+    informed: jax.Array
+    arrived: jax.Array
+    """Whether that is the real integrand, and resolved."""
+
+
+@compiled("n", outermost=True)
+def _draw(problem: Problem, space: Space, stage: Mixture, seed: jax.Array, n: int) -> tuple[jax.Array, Seen]:
+    z = draws(stage, seed, n)
+    return z, objectives.observe(problem, z, space.chart)
+
+
+@compiled(outermost=True)
+def _empty_pool(stage: Mixture, z: jax.Array, seen: Seen) -> Pool:
+    """Copies of the first stage, of no weight."""
+    stages = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (POOLED_STAGES,)), stage)
+    nothing = jnp.full_like(seen.log_density, -jnp.inf)
+    seen = seen._replace(log_density=nothing, score=None if seen.score is None else nothing)
+    z, seen = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * POOLED_STAGES), (z, seen))
+    return Pool(stages, z, seen, jnp.zeros((POOLED_STAGES, len(z))), jnp.int32(0), jnp.zeros(()), nothing[0])
+
+
+@compiled("integrand", "proper", outermost=True)
+def _pooled(pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Integrand, proper: bool) -> tuple[Pool, View]:
+    slot, n = pool.count % POOLED_STAGES, len(z)
+
+    def put(old: jax.Array, new: jax.Array, axis: int = 0) -> jax.Array:
+        return jax.lax.dynamic_update_slice_in_dim(old, new, slot * n, axis)
+
+    stages = jax.tree.map(lambda old, new: old.at[slot].set(new), pool.stages, stage)
+    all_z, all_seen = jax.tree.map(put, (pool.z, pool.seen), (z, seen))
+
+    def densities(index: jax.Array) -> jax.Array:
+        """First the new stage at each stage's points, then each stage at the new points."""
+        law, points = jnp.where(index < POOLED_STAGES, jnp.stack([slot, index]), jnp.stack([index - POOLED_STAGES, slot]))
+        mixture = jax.tree.map(lambda leaf: leaf[law], stages)
+        return jax.vmap(mixture._log_density)(jax.lax.dynamic_slice_in_dim(all_z, points * n, n))
+
+    row, columns = jnp.split(jax.lax.map(densities, jnp.arange(2 * POOLED_STAGES, dtype=jnp.int32)), 2)
+    log_densities = put(pool.log_densities.at[slot].set(row.ravel()), columns, 1)
+    pool = pool._replace(stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, count=pool.count + 1)
+    return _tempered(pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper)
+
+
+def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integrand, proper: bool) -> tuple[Pool, View]:
+    """Raises the event's level and the power as far as the pool resolves the result."""
+    seen, log_s, n, d = pool.seen, pool.log_s, len(newest.log_density), pool.z.shape[1]
+    log_reference = jax.vmap(log_standard)(pool.z) if proper else jnp.zeros_like(log_s)
+    goal = min(max(n / 8, 2 * d), n / 2)
+
+    def weights(log_h: jax.Array, power: jax.Array) -> jax.Array:
+        return log_reference + tempering.powered(log_h - log_reference, power) - log_s
+
+    level = jnp.zeros(())
+    if seen.score is not None and newest.score is not None:
+        counts = np.unique(np.geomspace(n / 64, 0.7 * n, 16).astype(int))
+        levels = tempering.levels_passed_by(newest.score, counts)
+        density = weights(seen.log_density, pool.power)
+        sizes = effective_size(jnp.where(seen.score > levels[:, None], density, -jnp.inf))
+        level = jnp.maximum(jnp.max(jnp.where(sizes >= goal, levels, levels[-1])), pool.level)
+        seen = tempering.at_level(seen, level)
+
+    log_h = integrand.log_magnitude(seen, log_s)
+    if integrand.self_normalized:  # The normalising constant matters as much as the mean.
+        log_p = seen.log_density - log_sum(seen.log_density - log_s)
+        log_h = jnp.logaddexp(2 * log_p, 2 * (log_h - log_sum(log_h - log_s))) / 2
+    informed = jnp.any(log_h > -jnp.inf)
+    # Even where the pool cannot resolve a step, one that is small for the newest draws is taken.
+    fresh = jnp.where(is_newest, log_h - log_reference, -jnp.inf)
+    least = pool.power + tempering.flattened(fresh, jnp.sum(fresh > -jnp.inf) / 2)[1]
+    powers = jnp.minimum(least * jnp.array([1, 1.2, 1.5, 2, 3, 4, 6, 10, 30, 1e30]), 1)
+    sizes = jax.vmap(lambda power: effective_size(weights(log_h, power)))(powers)
+    power = jnp.where(informed, jnp.max(jnp.where(sizes >= 2 * goal, powers, powers[0])), pool.power)
+    log_weights = weights(log_h, power)
+    eased = tempering.flattened(log_weights, jnp.minimum(goal, jnp.sum(log_h > -jnp.inf) / 2))[0]
+    arrived = informed & (power == 1) & (level == 0) & (effective_size(log_weights) >= goal)
+    view = View(log_weights, log_s, fitting.cloud_of(pool.z, eased), informed, arrived)
+    return pool._replace(power=power, level=level), view
+
+
+class Explorer:
+    """Steers the stages from Python. Every array keeps its shape, so nothing compiles twice."""
+
+    def __init__(self, problem: Problem, space: Space, seed: jax.Array, n: int, slots: int) -> None:
+        self.problem, self.space, self.seed, self.n, self.slots = problem, space, seed, n, slots
+        self.integrand = Integrand(problem.log, not problem.target._normalized())
+        self.spread = np.asarray(space.spread)
+        self.whole = self._ellipsoids(np.zeros(space.dimension), 1.0)
+        self.stages = 0
+        self.pool: Pool
+        self.view: View
+
+    def _ellipsoids(self, locs: np.ndarray, width: float) -> Ellipsoid:
+        lower = np.broadcast_to(width * np.diag(self.spread), (*locs.shape, len(self.spread)))
+        leaves = {"loc": locs, "lower": lower, "tail": np.zeros(locs.shape[:-1])}
+        return Ellipsoid._make(**{name: jnp.asarray(np.array(leaf, float_type())) for name, leaf in leaves.items()})
+
+    def around(self, centres: np.ndarray, width: float) -> Mixture:
+        """A stage of equal Gaussians."""
+        size = 2 * self.slots + 1
+        weights = np.array((np.arange(size) < len(centres)) / len(centres), float_type())
+        return Mixture._stacked(self._ellipsoids(np.resize(centres, (size, centres.shape[1])), width), jnp.asarray(weights))
+
+    def fitted(self, cloud: Cloud, rounds: int = _ROUNDS, attempt: int = 0) -> fitting.Refined:
+        seed = bits.derive(self.seed, bits.Stream.FITTING, 8 * self.stages + attempt)
+        self.whole, start, shares = fitting.started(self.whole, cloud, seed, self.slots)
+        return fitting.refined(start, cloud, shares, rounds)
+
+    def draw(self, stage: Mixture) -> None:
+        seed = bits.derive(self.seed, bits.Stream.EXPLORING, self.stages)
+        z, seen = _draw(self.problem, self.space, stage, seed, self.n)
+        pool = self.pool if self.stages else _empty_pool(stage, z, seen)
+        self.pool, self.view = _pooled(pool, stage, z, seen, self.integrand, self.space.proper)
+        self.stages += 1
+
+    def _openings(self, peaks: np.ndarray | None, earlier: jax.Array | None) -> Iterator[Mixture]:
+        origin = np.zeros((1, self.space.dimension))
+        if earlier is not None:
+            cloud = fitting.cloud_of_draws(earlier)
+            for _ in range(4):  # Each fit can shrink the first guess at the width only so far.
+                fit = self.fitted(cloud).fit
+            yield proposals.for_exploring(fit, self.space)
+        else:
+            yield self.around(origin, 1.0)
+            if self.space.proper:
+                yield self.around(origin, self.space.widening if self.space.event else 1.0)
+        if peaks is not None:
+            yield from (self.around(peaks, width) for width in _PEAK_WIDTHS)
+
+    def _search(self) -> Mixture:
+        """With nothing found, widths above and below the first take turns."""
+        step = self.space.widening if self.space.proper else 10.0
+        turn = self.stages % 8
+        return self.around(np.zeros((1, self.space.dimension)), step ** ((turn // 2 + 1) * (-1) ** turn))
+
+    def explore(
+        self,
+        usual: int,
+        most: int,
+        peaks: np.ndarray | None,
+        earlier: jax.Array | None,
+        advance: Callable[[int], object],
+    ) -> None:
+        """Runs stages until enough are untempered. Past the `usual` number, two of those are enough."""
+        openings, settled = self._openings(peaks, earlier), 0
+        while self.stages < most and settled < (POOLED_STAGES - 2 if self.stages < usual else 2):
+            stage = next(openings, None)
+            if stage is None and self.view.informed:
+                settled += bool(self.view.arrived)
+                stage = proposals.for_exploring(self.fitted(self.view.cloud).fit, self.space)
+            self.draw(self._search() if stage is None else stage)
+            advance(self.n)
+
+    @property
+    def untempered(self) -> bool:
+        return float(self.pool.power) == 1 and float(self.pool.level) == 0
+
+    def first_guess(self) -> Fit:
+        start = self.around(np.zeros((1, self.space.dimension)), 1.0)
+        return Fit(*jax.tree.map(lambda leaf: leaf[: self.slots], (start.stacks[0], start.weights)))
+
+    def final_fits(self) -> list[Fit]:
+        """The fit with the best penalised likelihood, and the richest fit if that is another."""
+        cloud, d = self.view.cloud, self.space.dimension
+        count = 1 / np.mean(np.asarray(cloud.crowding)) * fitting.POINTS
+        tries = [self.fitted(cloud, 3 * _ROUNDS, attempt) for attempt in (1, 2)]
+        ladder = [max(tries, key=lambda tried: float(tried.log_likelihood))]
+        while np.count_nonzero(np.asarray(ladder[-1].fit.weights)) > 1 and len(ladder) < self.slots:
+            ladder.append(fitting.refined(ladder[-1].fit, cloud, ladder[-1].merged, _ROUNDS))
+
+        def criterion(tried: fitting.Refined) -> float:
+            parameters = np.count_nonzero(np.asarray(tried.fit.weights)) * (d + 1) * (min(d, 10) + 2) / 2
+            return count * float(tried.log_likelihood) - parameters * np.log(count) / 2
+
+        best = max(ladder, key=criterion)
+        return [best.fit] if best is ladder[0] else [best.fit, ladder[0].fit]
