@@ -11,7 +11,7 @@ from jaxis.core.functions import Function
 from jaxis.core.pytree import Pytree, Tree, size
 from jaxis.distributions.base import Distribution, confine, shapes
 from jaxis.distributions.continuous import Uniform
-from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.ellipsoid import upright
 from jaxis.distributions.foreign import as_distribution
 from jaxis.distributions.warped import Warped
 from jaxis.targets import Region, Unnormalized, Volume
@@ -71,8 +71,7 @@ class Problem(Pytree):
         if target.finite and isinstance(target.low, jax.Array):
             return Uniform._make(low=target.low, high=target.high)
         d = size(target.low)
-        checks.at_most("without a proposal, the dimension", d, 10_000)
-        return Warped(Ellipsoid(jnp.zeros(d), jnp.eye(d), 0 if target.finite else 1 / (4 + d)), target._chart())
+        return Warped(upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)), target._chart())
 
     def _for_unnormalized_proposal(self) -> "Problem":
         return self

@@ -27,6 +27,7 @@ class Stream(enum.IntEnum):
     WIDE = enum.auto()
     EXPLORING = enum.auto()
     FITTING = enum.auto()
+    PROJECTING = enum.auto()
     RUNS = enum.auto()
 
 

@@ -4,6 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import optax
+
+from jaxis.core import bits
+from jaxis.core.pytree import float_type
+from jaxis.tuning.descent import Optimizer
+from jaxis.tuning.loop import Settings
+from jaxis.tuning.tune import compiled_tune
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.mixture import Defensive, Mixture
@@ -17,6 +24,9 @@ from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
 UNTUNED = "the untuned proposal"
 AS_IT_IS = Candidate(UNTUNED, None, "iid")
 _MOST_GRID_DIMENSIONS = 64
+_BRISK_RATE = 0.2
+_HOPELESS = np.log(1e4)
+"""No point set makes up for a second moment this much above the best, so no pilot run is spent on it."""
 _DOUBT = 10.0
 """How much worse than its error bar a flagged pilot run is taken to be."""
 _CLOSE = 4.0
@@ -26,23 +36,30 @@ _CLOSE = 4.0
 def candidates(explorer: Explorer) -> list[Candidate]:
     space, view = explorer.space, explorer.view
     points = explorer.pool.z, view.log_weights, view.log_s
-    bases: list[tuple[str, Distribution]] = []
-    fits = explorer.final_fits() if view.informed else [explorer.first_guess()]
-    for fit in fits:
+    bases = []
+    for fit in explorer.final_fits() if view.informed else [explorer.first_guess()]:
         count = int(np.count_nonzero(np.asarray(fit.weights)))
-        mixture = proposals.polished(fit, space, *points)
-        bases.append((f"a defensive mixture of {count} component{'s' * (count > 1)}", mixture))
+        bases.append((f"a defensive mixture of {count} component{'s' * (count > 1)}", *proposals.polished(fit, space, *points)))
     if space.proper:
-        bases.insert(0, (UNTUNED, proposals.untuned(mixture)))
-    if space.proper and view.arrived and space.dimension <= _MOST_GRID_DIMENSIONS:
-        grid, resolved = proposals.gridded(*points)
-        bases += [("a defensive VEGAS grid", grid)] * bool(resolved)
-    found = [
-        Candidate(name, Warped(base, space.chart), "sobol", float(proposals.second_moment(base, *points)) if view.arrived else 0)
-        for name, base in bases
-    ]
+        bases.insert(0, (UNTUNED, *proposals.untuned(bases[0][1], *points)))
+    if space.proper and not space.discrete and view.arrived and space.dimension <= _MOST_GRID_DIMENSIONS:
+        bases.append(("a defensive VEGAS grid", *proposals.gridded(*points)))
+    found = [Candidate(name, Warped(base, space.chart), "sobol", float(moment) if view.arrived else 0) for name, base, moment in bases]
+    least = min(candidate.log_moment for candidate in found)
+    found = [candidate for candidate in found if not candidate.log_moment > least + _HOPELESS]
     keyed = isinstance(explorer.problem.target, Distribution) and not space.proper
     return found + [AS_IT_IS] * keyed
+
+
+def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
+    """The target's own family, tuned, and its cost. For discrete inputs it beats any law of the coordinates."""
+    target, view = explorer.space.chart, explorer.view
+    steps = min(max(allowance // 256, 25), 200)
+    settings = Settings(Optimizer(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))), steps, allowance // steps, "variance", ())
+    tuned = compiled_tune(bits.as_key(explorer.seed), explorer.problem, target, settings)[0]
+    proposal = Defensive._make(proposal=tuned.proposal, fallback=target, weight=jnp.asarray(np.array(0.05, float_type())))
+    seen = proposals.log_moment_of(proposal, explorer.space, explorer.pool.z, view.log_weights, view.log_s) if view.arrived else 0
+    return Candidate("the target's family, tuned and defensive", proposal, "sobol", float(seen)), tuned.evaluations
 
 
 def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Candidate, Estimate]:
@@ -60,7 +77,7 @@ def _ranked(options: list[Candidate], runner: Runner, n: int) -> list[tuple[floa
     logs = np.array([_log_errors(pilot) + np.log(_distrust(c, pilot)) for c, pilot in zip(options, pilots, strict=True)])
     with np.errstate(invalid="ignore", over="ignore"):
         relative = np.exp(2 * np.nan_to_num(logs - logs.min(0), nan=0, posinf=100))
-    return sorted(zip(np.sqrt(relative.mean(1)), options, pilots, strict=True), key=lambda entry: entry[0])
+    return sorted(zip(np.sqrt(relative.mean(1)), options, pilots, strict=True), key=lambda entry: (entry[0], entry[1].log_moment))
 
 
 def flat(tree: jax.Array) -> np.ndarray:
@@ -82,14 +99,18 @@ def _log_errors(pilot: Estimate) -> np.ndarray:
 
 def _distrust(candidate: Candidate, pilot: Estimate) -> float:
     """A pilot run that missed part of the integrand looks precise, but exploring saw what it missed."""
-    unseen = np.nan_to_num(candidate.second_moment * float(pilot.ess) / pilot.evaluations, nan=1)
+    if int(pilot.status) & Status.FEW_EFFECTIVE_DRAWS:
+        return np.inf
+    unseen = np.nan_to_num(np.exp(candidate.log_moment) * float(pilot.ess) / pilot.evaluations, nan=1)
     return np.sqrt(max(unseen, 1)) * (_DOUBT if int(pilot.status) & ~Status.NO_HITS else 1)
 
 
 def compact(candidate: Candidate, problem: Problem) -> Distribution:
     """The candidate's proposal, without the components that only kept shapes fixed."""
-    if candidate.name == UNTUNED or not isinstance(candidate.proposal, Warped):
+    if candidate.name == UNTUNED or candidate.proposal is None:
         return problem._default_proposal()
+    if not isinstance(candidate.proposal, Warped) or candidate.points == "iid":
+        return candidate.proposal
 
     def trimmed(part: Distribution) -> Distribution:
         if not isinstance(part, Mixture):

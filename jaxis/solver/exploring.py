@@ -12,11 +12,11 @@ from jaxis.core.compiler import compiled
 from jaxis.core import bits
 from jaxis.core.pytree import float_type
 from jaxis.distributions.base import draws, log_sum
-from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.ellipsoid import MOST_FULL_DIMENSIONS, upright
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.mixture import Mixture
 from jaxis.problems import Problem
-from jaxis.solver import fitting, proposals
+from jaxis.solver import climbing, fitting, proposals
 from jaxis.solver.fitting import Cloud, Fit
 from jaxis.solver.space import Space
 from jaxis.tuning import objectives, tempering
@@ -24,6 +24,7 @@ from jaxis.tuning.objectives import Integrand, Seen, effective_size
 
 POOLED_STAGES = 8
 _ROUNDS = 6
+_MOST_TEMPERED_DIMENSIONS = 12
 _PEAK_WIDTHS = (0.3, 0.08, 0.02, 0.005, 0.001)
 """The widths tried around a given peak, as shares of the first draws' width."""
 
@@ -87,30 +88,32 @@ def _pooled(pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Int
         """First the new stage at each stage's points, then each stage at the new points."""
         law, points = jnp.where(index < POOLED_STAGES, jnp.stack([slot, index]), jnp.stack([index - POOLED_STAGES, slot]))
         mixture = jax.tree.map(lambda leaf: leaf[law], stages)
-        return jax.vmap(mixture._log_density)(jax.lax.dynamic_slice_in_dim(all_z, points * n, n))
+        return fitting.log_mixture(mixture, jax.lax.dynamic_slice_in_dim(all_z, points * n, n))
 
     row, columns = jnp.split(jax.lax.map(densities, jnp.arange(2 * POOLED_STAGES, dtype=jnp.int32)), 2)
     log_densities = put(pool.log_densities.at[slot].set(row.ravel()), columns, 1)
     pool = pool._replace(stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, count=pool.count + 1)
-    return _tempered(pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper)
+    uphill = fitting.uphill_of(z, seen.score) if proper and seen.score is not None else jnp.zeros(z.shape[1])
+    pool, log_weights, eased, informed, arrived = _tempered(pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper)
+    return pool, View(log_weights, pool.log_s, fitting.cloud_of(pool.z, eased, uphill), informed, arrived)
 
 
-def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integrand, proper: bool) -> tuple[Pool, View]:
+def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integrand, proper: bool) -> tuple[Pool, jax.Array, jax.Array, jax.Array, jax.Array]:
     """Raises the event's level and the power as far as the pool resolves the result."""
-    seen, log_s, n, d = pool.seen, pool.log_s, len(newest.log_density), pool.z.shape[1]
+    seen, log_s, n = pool.seen, pool.log_s, len(newest.log_density)
     log_reference = jax.vmap(log_standard)(pool.z) if proper else jnp.zeros_like(log_s)
-    goal = min(max(n / 8, 2 * d), n / 2)
+    goal = n / 8
 
     def weights(log_h: jax.Array, power: jax.Array) -> jax.Array:
         return log_reference + tempering.powered(log_h - log_reference, power) - log_s
 
     level = jnp.zeros(())
     if seen.score is not None and newest.score is not None:
-        counts = np.unique(np.geomspace(n / 64, 0.7 * n, 16).astype(int))
+        counts = np.unique(np.geomspace(n / 64, n / 4, 12).astype(int))
         levels = tempering.levels_passed_by(newest.score, counts)
         density = weights(seen.log_density, pool.power)
         sizes = effective_size(jnp.where(seen.score > levels[:, None], density, -jnp.inf))
-        level = jnp.maximum(jnp.max(jnp.where(sizes >= goal, levels, levels[-1])), pool.level)
+        level = jnp.maximum(jnp.max(jnp.where(sizes >= min(goal, 8 + 12 * pool.z.shape[1]), levels, levels[-1])), pool.level)
         seen = tempering.at_level(seen, level)
 
     log_h = integrand.log_magnitude(seen, log_s)
@@ -127,8 +130,7 @@ def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integra
     log_weights = weights(log_h, power)
     eased = tempering.flattened(log_weights, jnp.minimum(goal, jnp.sum(log_h > -jnp.inf) / 2))[0]
     arrived = informed & (power == 1) & (level == 0) & (effective_size(log_weights) >= goal)
-    view = View(log_weights, log_s, fitting.cloud_of(pool.z, eased), informed, arrived)
-    return pool._replace(power=power, level=level), view
+    return pool._replace(power=power, level=level), log_weights, eased, informed, arrived
 
 
 class Explorer:
@@ -137,26 +139,51 @@ class Explorer:
     def __init__(self, problem: Problem, space: Space, seed: jax.Array, n: int, slots: int) -> None:
         self.problem, self.space, self.seed, self.n, self.slots = problem, space, seed, n, slots
         self.integrand = Integrand(problem.log, not problem.target._normalized())
-        self.spread = np.asarray(space.spread)
-        self.whole = self._ellipsoids(np.zeros(space.dimension), 1.0)
-        self.stages = 0
+        self.whole = upright(jnp.zeros(space.dimension), space.spread)
+        self.first_lower = np.asarray(self.whole.lower)
+        self.stages = self.climbing = 0
         self.pool: Pool
         self.view: View
 
-    def _ellipsoids(self, locs: np.ndarray, width: float) -> Ellipsoid:
-        lower = np.broadcast_to(width * np.diag(self.spread), (*locs.shape, len(self.spread)))
-        leaves = {"loc": locs, "lower": lower, "tail": np.zeros(locs.shape[:-1])}
-        return Ellipsoid._make(**{name: jnp.asarray(np.array(leaf, float_type())) for name, leaf in leaves.items()})
+    def _stage(self, centres: np.ndarray, lowers: np.ndarray, size: int) -> Fit:
+        """Equal Gaussians, padded to `size`. Built on the host, where a new shape compiles nothing."""
+        leaves = {
+            "loc": np.resize(centres, (size, self.space.dimension)),
+            "lower": np.resize(lowers, (size, *self.whole.lower.shape)),
+        }
+        weights = (np.arange(size) < len(centres)) / min(len(centres), size)
+        fit = Fit(self.whole._replace(**leaves), weights)  # type: ignore[arg-type]
+        return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, float_type())), fit)
 
     def around(self, centres: np.ndarray, width: float) -> Mixture:
-        """A stage of equal Gaussians."""
-        size = 2 * self.slots + 1
-        weights = np.array((np.arange(size) < len(centres)) / len(centres), float_type())
-        return Mixture._stacked(self._ellipsoids(np.resize(centres, (size, centres.shape[1])), width), jnp.asarray(weights))
+        parts, weights = self._stage(centres, width * self.first_lower, 2 * self.slots + 1)
+        light = None if self.space.proper else jnp.asarray(np.zeros(len(weights), float_type()))
+        return Mixture._stacked(parts._replace(tail=light), weights)
+
+    def _climbed(self, allowance: int) -> Mixture | None:
+        """A stage on the peaks that Newton's method reaches from the best point so far, and from a few others."""
+        z, log_h = np.asarray(self.pool.z), np.asarray(self.view.log_weights) + np.asarray(self.view.log_s)
+        starts = np.stack([z[np.argmax(log_h)], 0 * z[0], *z[log_h > -np.inf][: self.slots]])
+        peaks, self.climbing = climbing.climb(self.problem, self.space, starts, allowance)
+        if not peaks:
+            return None
+        centres, lowers = map(np.stack, zip(*peaks, strict=True))
+        fit = self._stage(centres, lowers, self.slots)
+        self.whole = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[0]), fit.parts)
+        self.pool = self.pool._replace(power=jnp.asarray(np.ones((), float_type())))
+        return proposals.for_exploring(fit, self.space)
+
+    def _projected(self) -> Mixture | None:
+        """A stage on the event's design points, among which are branches that tempering has lost."""
+        seed = bits.derive(self.seed, bits.Stream.PROJECTING, 0)
+        centres, self.climbing = climbing.design_points(self.problem, self.space, seed, self.n // 2)
+        return self.around(centres, 1.0) if len(centres) else None
 
     def fitted(self, cloud: Cloud, rounds: int = _ROUNDS, attempt: int = 0) -> fitting.Refined:
         seed = bits.derive(self.seed, bits.Stream.FITTING, 8 * self.stages + attempt)
-        self.whole, start, shares = fitting.started(self.whole, cloud, seed, self.slots)
+        # The parts of an event are near unit width in most directions, so fewer points can place one.
+        points_each = self.space.dimension + 8 if self.space.event else 4 * self.space.dimension + 16
+        self.whole, start, shares = fitting.started(self.whole, cloud, seed, self.slots, points_each)
         return fitting.refined(start, cloud, shares, rounds)
 
     def draw(self, stage: Mixture) -> None:
@@ -195,22 +222,33 @@ class Explorer:
         advance: Callable[[int], object],
     ) -> None:
         """Runs stages until enough are untempered. Past the `usual` number, two of those are enough."""
-        openings, settled = self._openings(peaks, earlier), 0
-        while self.stages < most and settled < (POOLED_STAGES - 2 if self.stages < usual else 2):
-            stage = next(openings, None)
+        openings, settled, d = self._openings(peaks, earlier), 0, self.space.dimension
+        # Tempering is the better way to find several modes, but its stages grow with the dimension.
+        patience = usual // 2 if d <= _MOST_TEMPERED_DIMENSIONS else 0
+        projects = self.space.event and self.space.proper
+        searched = self.space.discrete or (not projects and (self.space.event or d > MOST_FULL_DIMENSIONS))
+        while self.spent + self.n <= most * self.n and settled < (POOLED_STAGES - 2 if self.stages < usual else 2):
+            stage, spare = next(openings, None), (most - self.stages - 1) * self.n
             if stage is None and self.view.informed:
+                due = self.stages >= patience
+                if not searched and spare > 0 and (due or self.untempered if projects else due and not self.untempered):
+                    stage, searched = self._projected() if projects else self._climbed(spare // 4), True
+                    advance(self.climbing)
                 settled += bool(self.view.arrived)
-                stage = proposals.for_exploring(self.fitted(self.view.cloud).fit, self.space)
-            self.draw(self._search() if stage is None else stage)
+                stage = stage or proposals.for_exploring(self.fitted(self.view.cloud).fit, self.space)
+            self.draw(stage or self._search())
             advance(self.n)
+
+    @property
+    def spent(self) -> int:
+        return self.stages * self.n + self.climbing
 
     @property
     def untempered(self) -> bool:
         return float(self.pool.power) == 1 and float(self.pool.level) == 0
 
     def first_guess(self) -> Fit:
-        start = self.around(np.zeros((1, self.space.dimension)), 1.0)
-        return Fit(*jax.tree.map(lambda leaf: leaf[: self.slots], (start.stacks[0], start.weights)))
+        return self._stage(np.zeros((1, self.space.dimension)), self.first_lower, self.slots)
 
     def final_fits(self) -> list[Fit]:
         """The fit with the best penalised likelihood, and the richest fit if that is another."""

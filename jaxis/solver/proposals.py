@@ -9,14 +9,14 @@ from jax import lax
 from jaxis.core.compiler import compiled
 from jaxis.core.pytree import select
 from jaxis.distributions.base import Distribution
-from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.ellipsoid import Ellipsoid, upright
 from jaxis.core.linalg import product, eigh, cholesky
 from jaxis.distributions.gaussian import Normal, log_standard
 from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.vegas import Vegas
-from jaxis.distributions.warped import Probit
+from jaxis.distributions.warped import Probit, push
 from jaxis.core import cube
-from jaxis.solver.fitting import Fit
+from jaxis.solver.fitting import Fit, log_mixture
 from jaxis.solver.space import Space
 from jaxis.tuning import descent, grid, objectives
 
@@ -24,25 +24,31 @@ _DEFENCE = 0.08
 _POLISH_STEPS, _POLISH_BATCHES = 120, 16
 _MOST_POLISHED_DIMENSIONS = 24
 """Beyond this, the points cannot resolve a whole covariance, and only means and weights are polished."""
-_GRID_BINS, _GRID_STEPS = 64, 16
+_GRID_BINS, _GRID_STEPS = 64, 12
 
 
-def _fallback(fit: Fit, space: Space, reference_width: float, reference_share: float) -> Mixture:
+def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
     """A wider copy of each component, and the chart's own law if that is a proposal at all."""
 
     def wider(part: Ellipsoid) -> Ellipsoid:
-        if not space.proper:
-            return part._replace(tail=jnp.maximum(part.tail, 1 / (3 + space.dimension)))._widened(space.widening)
+        if part.tail is not None:
+            return part._replace(tail=jnp.clip(2 * part.tail, 1 / (3 + space.dimension), 1))._widened(space.widening)
         if not space.event:
             return part._widened(space.widening)
-        # A Gaussian narrower than the target has infinite variance on a half-space.
-        values, vectors = eigh(product(part.lower, part.lower.T))
-        return part._replace(lower=cholesky(product(vectors * jnp.maximum(values, 1), vectors.T)))
+        return part._at_least_standard()  # A narrower one has infinite variance on a half-space.
 
-    reference = Ellipsoid(jnp.zeros(space.dimension), reference_width * jnp.diag(space.spread))
+    width = jnp.ones(())
+    if space.event:  # Wide enough to reach other parts of the event that lie as far out as those found.
+        width = jnp.sqrt(1 + jnp.sum(fit.weights * jnp.mean(fit.parts.loc**2, -1)))
+    reference = upright(jnp.zeros(space.dimension), width * space.spread, None if space.proper else 0)
     parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), jax.vmap(wider)(fit.parts), reference)
     share = reference_share * space.proper
     return Mixture._stacked(parts, jnp.append((1 - share) * _evened(fit.weights), share))
+
+
+def _with_tails(fit: Fit, space: Space, tail: float) -> Fit:
+    """Where the chart's own law bounds the integrand's tails, Gaussians are enough."""
+    return fit if space.proper else fit._replace(parts=fit.parts._replace(tail=jnp.full_like(fit.weights, tail)))
 
 
 def _evened(weights: jax.Array) -> jax.Array:
@@ -53,23 +59,27 @@ def _evened(weights: jax.Array) -> jax.Array:
 @compiled(outermost=True)
 def for_exploring(fit: Fit, space: Space) -> Mixture:
     """One stack: the fit, its wider copies and the reference."""
-    share = 0.8 if space.event else 0.4
-    fallback = _fallback(fit, space, space.widening if space.event else 1, 0.1 if space.event else 0.25)
+    fit, share = _with_tails(fit, space, 0), 0.8 if space.event else 0.4
+    fallback = _fallback(fit, space, 0.25)
     parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), fit.parts, fallback.stacks[0])
     return Mixture._stacked(parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights]))
 
 
 @compiled(outermost=True)
-def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> Defensive:
-    """The fit with a defensive part, after descent on the variance over points already drawn."""
-    parts = fit.parts if space.proper else fit.parts._replace(tail=jnp.full_like(fit.weights, 0.02 / space.dimension))
-    fallback = _fallback(fit, space, 1, 0.25)
-    start = Mixture._stacked(parts, fit.weights)
+def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
+    """The fit with a defensive part, after descent on the variance over points already drawn.
+
+    Like the other candidates, it comes with log ∫h²/q over (∫h)², as those points see it.
+    """
+    fit = _with_tails(fit, space, 0.02 / space.dimension)
+    fallback = _fallback(fit, space, 0.25)
+    start = Mixture._stacked(*fit)
     # Batch b holds every 16th point, so that each spans all stages. The last few judge the result.
-    log_fallback = jax.vmap(fallback._log_density)(z) + jnp.log(_DEFENCE)
-    batches = jax.tree.map(
-        lambda a: a.reshape(-1, _POLISH_BATCHES, *a.shape[1:]).swapaxes(0, 1), (z, log_weights, log_s, log_fallback)
-    )
+    def in_batches(values: jax.Array) -> jax.Array:
+        return values.reshape(-1, _POLISH_BATCHES, *values.shape[1:]).swapaxes(0, 1)
+
+    log_fallback = log_mixture(fallback, z) + jnp.log(_DEFENCE)
+    batches = tuple(map(in_batches, (z, log_weights, log_s, log_fallback)))
     training = _POLISH_BATCHES * 3 // 4
 
     def log_ratio(q: Distribution, batch: tuple[jax.Array, ...]) -> jax.Array:
@@ -86,27 +96,35 @@ def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s
 
         return descent.descend(optimizer, *state, loss)
 
-    frozen = ["tail"] * space.proper + ["lower"] * (space.dimension > _MOST_POLISHED_DIMENSIONS)
+    frozen = ["lower"] * (space.dimension > _MOST_POLISHED_DIMENSIONS)
     coordinates = descent.free_coordinates(start, frozen)
     end = lax.fori_loop(0, _POLISH_STEPS, step, (start, descent.begin(optimizer, coordinates)))[0]
 
-    held_out = jax.tree.map(lambda a: a[training:].reshape(-1, *a.shape[2:]), batches)
-    ratios = jax.vmap(log_ratio, (0, None))(jax.tree.map(lambda *pair: jnp.stack(pair), start, end), held_out)
-    before, after = jax.vmap(lambda ratio: objectives.loss(held_out[1], ratio, ratios[0], True))(ratios)
-    return Defensive._make(proposal=select(after < before, end, start), fallback=fallback, weight=jnp.array(_DEFENCE))
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), start, end)
+    ratios = lax.map(lambda q: jnp.logaddexp(log_mixture(q, z) + jnp.log1p(-_DEFENCE), log_fallback) - log_s, both)
+    held_out, judged = batches[1][training:].ravel(), jax.vmap(lambda ratio: in_batches(ratio)[training:].ravel())(ratios)
+    choice = jnp.argmin(jnp.nan_to_num(jax.vmap(lambda r: objectives.loss(held_out, r, judged[0], True))(judged), nan=jnp.inf))
+    best = jax.tree.map(lambda pair: pair[choice], both)
+    if not space.proper:  # Tails that polishing made heavier call for heavier ones still behind them.
+        fallback = _fallback(Fit(best.stacks[0], best.weights), space, 0)
+    proposal = Defensive._make(proposal=best, fallback=fallback, weight=jnp.array(_DEFENCE))
+    return proposal, objectives.log_second_moment(log_weights, ratios[choice])
 
 
 @compiled(outermost=True)
-def untuned(like: Defensive) -> Defensive:
+def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
     """The chart's own law in the shapes of `like`, so that it needs no compilation of its own."""
     assert isinstance(like.fallback, Mixture)
     weights = jnp.zeros_like(like.fallback.weights).at[-1].set(1)
-    return like._replace(fallback=like.fallback._replace(weights=weights), weight=jnp.ones_like(like.weight))
+    d = like._width()
+    parts = jax.tree.map(lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d)))
+    proposal = like._replace(fallback=Mixture._stacked(parts, weights), weight=jnp.ones_like(like.weight))
+    return proposal, objectives.log_second_moment(log_weights, jax.vmap(log_standard)(z) - log_s)
 
 
 @compiled(outermost=True)
-def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Distribution, jax.Array]:
-    """A VEGAS grid refined on points already drawn, and whether floats can resolve its bins."""
+def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
+    """A VEGAS grid refined on points already drawn. Its moment is infinite if floats cannot resolve its bins."""
     d = z.shape[1]
     u = cube.unfold(cube.from_normal(z))
     log_s = log_s - jax.vmap(log_standard)(z)
@@ -114,10 +132,17 @@ def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Dis
     end = lax.fori_loop(0, _GRID_STEPS, lambda _, q: grid.refined(q, u, log_weights, log_s), start)
     resolved = jnp.all(jnp.diff(end.edges) > 1000 * jnp.finfo(z.dtype).eps * end.edges[:, 1:])
     weight = jnp.array(_DEFENCE / 4)
-    return Defensive._make(proposal=Probit(end), fallback=Normal(jnp.zeros(d), 1.0), weight=weight), resolved
+    log_q = jnp.logaddexp(jax.vmap(end._log_density)(u) + jnp.log1p(-weight), jnp.log(weight))
+    proposal = Defensive._make(proposal=Probit(end), fallback=Normal(jnp.zeros(d), 1.0), weight=weight)
+    return proposal, jnp.where(resolved, objectives.log_second_moment(log_weights, log_q - log_s), jnp.inf)
 
 
 @compiled(outermost=True)
-def second_moment(proposal: Distribution, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> jax.Array:
-    """∫h²/q over (∫h)², as the points already drawn see it."""
-    return jnp.exp(objectives.log_second_moment(log_weights, jax.vmap(proposal._log_density)(z) - log_s))
+def log_moment_of(proposal: Distribution, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> jax.Array:
+    """The same moment, for a law of the problem's own points."""
+
+    def log_q(z: jax.Array) -> jax.Array:
+        x, log_jacobian = push(space.chart, z)
+        return proposal._log_density(x) + log_jacobian
+
+    return objectives.log_second_moment(log_weights, jax.vmap(log_q)(z) - log_s)

@@ -26,8 +26,8 @@ class Candidate(NamedTuple):
     name: str
     proposal: Distribution | None
     points: str = "sobol"
-    second_moment: float = 0.0
-    """What exploring saw of ∫h²/q over (∫h)², to hold a pilot run against."""
+    log_moment: float = 0.0
+    """What exploring saw of log ∫h²/q over (∫h)², to hold a pilot run against."""
 
 
 def _loop(problem: Problem, proposal: Distribution | None, points: str, grain: int, groups: jax.Array, size: jax.Array) -> Loop:

@@ -105,18 +105,24 @@ def _explore(
     """The candidates, the size of a stage, the evaluations spent, and whether the integrand was not reached."""
     coordinates = space.space_of(problem)
     d = 1 if coordinates is None else coordinates.dimension
-    n = max(min(1 << ((budget // 28).bit_length() - 1), 2048 if d <= 16 else 4096 if d <= 64 else 8192), 64)
+    n = max(min(1 << ((budget // 28).bit_length() - 1), 2048 if d <= 16 else 4096), 64)
     if coordinates is None:
         if peaks is not None:
             raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
         return [choosing.AS_IT_IS] + [Candidate("the given proposal", proposal, "iid")] * (proposal is not None), n, 0, False
     centres = None if peaks is None else space.located(peaks, coordinates)
     earlier = None if proposal is None else space.draws_of(proposal, problem, coordinates, seed, fitting.POINTS)
-    slots = min(16 if d <= 3 else 8 if d <= 16 else 4 if d <= 64 else 2 if d <= 256 else 1, n // 64)
+    slots = min(16 if d <= (16 if coordinates.event else 3) else 8 if d <= 16 else 4 if d <= 64 else 2, n // 64)
     explorer = Explorer(problem, coordinates, seed, n, max(slots, 0 if centres is None else len(centres)))
-    explorer.explore(min(int(0.3 * budget) // n, _MOST_STAGES), min(int(0.6 * budget) // n, _MOST_STAGES), centres, earlier, advance)
-    lost = bool(explorer.view.informed) and not explorer.untempered
-    return choosing.candidates(explorer), n, explorer.stages * n, lost
+    discrete = coordinates.discrete
+    usual, most = (min(int(share * budget) // n, _MOST_STAGES) for share in ((0.15, 0.15) if discrete else (0.3, 0.6)))
+    explorer.explore(usual, most, centres, earlier, advance)
+    options, spent = choosing.candidates(explorer), explorer.spent
+    if discrete:
+        tuned, cost = choosing.own_family(explorer, min(budget // 5, 2**18))
+        options, spent = [*options, tuned], spent + cost
+        advance(cost)
+    return options, n, spent, bool(explorer.view.informed) and not explorer.untempered and not discrete
 
 
 def _to_tolerance(

@@ -36,6 +36,10 @@ class Space(Pytree):
         return len(self.spread)
 
     @property
+    def discrete(self) -> bool:
+        return any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(self.chart._template()))
+
+    @property
     def widening(self) -> float:
         """A factor that makes a Gaussian clearly wider, while it still overlaps the original."""
         return 1 + 1.5 / math.sqrt(self.dimension)

@@ -78,9 +78,9 @@ def _recipe(value: Any, depth: int) -> Any:
     if depth < 20 and isinstance(value, functools.partial):
         return _recipe((value.func, value.args, tuple(value.keywords.items())), depth + 1)
     closure = isinstance(value, types.FunctionType) and value.__globals__["__name__"].startswith("optax.")
-    if depth < 20 and closure and value.__closure__:
+    if depth < 20 and closure:
         try:
-            return value.__code__, _recipe((value.__defaults__, *(c.cell_contents for c in value.__closure__)), depth + 1)
+            return value.__code__, _recipe((value.__defaults__, *(c.cell_contents for c in value.__closure__ or ())), depth + 1)
         except ValueError:  # A variable that was never assigned.
             pass
     return Hashable(value)

@@ -70,7 +70,7 @@ def tune(
     )
     checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
     with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
-        tuned, nonfinite = _in_blocks(key, problem, proposal, settings, advance) if progress else _tune(key, problem, proposal, settings)
+        tuned, nonfinite = _in_blocks(key, problem, proposal, settings, advance) if progress else compiled_tune(key, problem, proposal, settings)
     warn(tuned.status, nonfinite)
     return tuned
 
@@ -96,7 +96,7 @@ def _finish(
 
 
 @compiled("settings", guard=False)
-def _tune(key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings) -> tuple[Tuned, jax.Array]:
+def compiled_tune(key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings) -> tuple[Tuned, jax.Array]:
     run = problem, proposal, settings
     return _finish(*run, *_advance(key, *run, _begin(*run), jnp.arange(settings.steps, dtype=jnp.int32)))
 
