@@ -1,7 +1,12 @@
 """Importance sampling in JAX: say what to compute, optionally where to draw, and call a verb."""
 
-from jaxis.diagnostics.status import ReliabilityWarning, Status
+import importlib
+from types import ModuleType
+
+from jaxis import gallery
+from jaxis.comparison import compare
 from jaxis.core.functions import host_function
+from jaxis.diagnostics.status import ReliabilityWarning, Status
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Uniform
 from jaxis.distributions.custom import Custom, Family
 from jaxis.distributions.discrete import Bernoulli, Categorical
@@ -14,7 +19,26 @@ from jaxis.distributions.vegas import Vegas
 from jaxis.estimators import estimate, replicate, sample
 from jaxis.problems import Expectation, Integral, Probability
 from jaxis.results import Estimate, Replicates, Tuned
-from jaxis.targets import Unnormalized
-from jaxis.weighted import WeightedSample
-from jaxis.tuning.tune import tune
 from jaxis.solver.solve import solve
+from jaxis.storage import load, save
+from jaxis.targets import Unnormalized
+from jaxis.tuning.tune import tune
+from jaxis.weighted import WeightedSample
+
+# fmt: off
+__all__ = [
+    "Integral", "Expectation", "Probability", "Unnormalized", "host_function",
+    "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
+    "LogNormal", "Gumbel", "Bernoulli", "Categorical",
+    "Mixture", "Defensive", "Truncated", "Joint", "Vegas", "Custom", "Family",
+    "estimate", "replicate", "tune", "solve", "sample", "compare", "save", "load",
+    "Estimate", "Replicates", "Tuned", "WeightedSample", "Status", "ReliabilityWarning",
+    "gallery",
+]
+# fmt: on
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # Imported on first use, since matplotlib is optional.
+        return importlib.import_module("jaxis.plot")
+    raise AttributeError(f"module 'jaxis' has no attribute {name!r}")

@@ -58,7 +58,7 @@ def estimate(
         mesh: Devices to spread the draws over.
         chunk_size: The most draws to hold at once on a device. It changes results by rounding only.
     """
-    inputs, options = _checked(key, problem, proposal, n, points, controls, mesh, chunk_size)
+    inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
     result = _estimate(*inputs, **options)
     warn(result.status, result.nonfinite)
     return result
@@ -82,9 +82,9 @@ def replicate(
     The arguments are those of `estimate`, except that `mesh` spreads the replicates. `progress` shows a bar
     and lets Ctrl-C stop the run between replicates.
     """
-    inputs, options = _checked(key, problem, proposal, n, points, controls, mesh, chunk_size)
+    inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
     count = checks.count("replicates", replicates, 1, checks.MAX_REPLICATES)
-    run = functools.partial(_replicate, *inputs, **options, count=count)
+    run = functools.partial(compiled_replicate, *inputs, **options, count=count)
     with progress_bar.bar(progress, count, "replicate", inputs) as advance:
         runs, nonfinite = _in_blocks(run, count, advance) if progress else run(0, one_block=False)
     warn(runs.status, nonfinite)
@@ -93,13 +93,13 @@ def replicate(
 
 def sample(key: jax.Array, problem: Problem, proposal: Any = None, *, n: int) -> WeightedSample:
     """The `n` draws that `estimate` would use with this key, and their weights: target over proposal."""
-    inputs, options = _checked(key, problem, proposal, n, "iid", None, None, None)
+    inputs, options = run_arguments(key, problem, proposal, n, "iid", None, None, None)
     weighted, nonfinite = _sample(*inputs[:3], n=options["n"])
     warn(weighted.status, nonfinite)
     return weighted
 
 
-def _checked(
+def run_arguments(
     key: Any, problem: Any, proposal: Any, n: Any, points: Any, controls: Any, mesh: Any, chunk_size: Any
 ) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """The traced inputs of a run, and its static options."""
@@ -152,7 +152,7 @@ def _estimate(
 
 
 @functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block"))
-def _replicate(
+def compiled_replicate(
     key: jax.Array,
     problem: Problem,
     proposal: Distribution | None,

@@ -235,6 +235,15 @@ def _t_quantile(level: float, dof: jax.Array) -> jax.Array:
     return jnp.interp(1 / dof, 1 / known, scipy.special.stdtrit(known, 0.5 + float(level) / 2))
 
 
+def output_names(value: Tree) -> list[str]:
+    """A name for each number in a value, such as "mean[2]"."""
+    return [
+        jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(value)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
 def _per_output(line: Any, *trees: Tree) -> list[str]:
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(trees[0])]
     rows = zip(names, *(map(np.asarray, jax.tree.leaves(tree)) for tree in trees), strict=True)

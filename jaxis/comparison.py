@@ -1,0 +1,94 @@
+"""Several proposals on one problem, side by side."""
+
+import dataclasses
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.pytree import Tree
+from jaxis.diagnostics.status import describe
+from jaxis.estimators import compiled_replicate, run_arguments
+from jaxis.problems import Problem
+from jaxis.results import Replicates, output_names
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Prints as a table with a column for each proposal. The variance ratio is the first one's over each."""
+
+    runs: dict[str, Replicates]
+    seconds: dict[str, float]
+    """The time of each proposal's replicates, without compiling."""
+    exact: Tree
+
+    def __repr__(self) -> str:
+        columns = [self._statistics(run) for run in self.runs.values()]
+        tables = []
+        for index, output in enumerate(output_names(next(iter(self.runs.values())).mean)):
+            cells = [{label: numbers[index] for label, numbers in column.items()} for column in columns]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = [cells[0]["variance"] / cell["variance"] if cells[0]["variance"] else np.nan for cell in cells]
+            rows = [[output, *self.runs]]
+            rows += [[label, *(format(cell[label], _FORMATS[label]) for cell in cells)] for label in cells[0]]
+            rows.append(["variance ratio", *(f"{r:,.0f}" if r >= 1000 else f"{r:.3g}" for r in ratios)])
+            rows.append(["flagged", *(f"{np.mean(run.status != 0):.1%}" for run in self.runs.values())])
+            rows.append(["time", *(f"{seconds:.3g} s" for seconds in self.seconds.values())])
+            tables.append(_aligned(rows))
+        flags = [f"{name}: {describe(run.status)}" for name, run in self.runs.items() if not run.ok.all()]
+        return "\n\n".join([*tables, "\n".join(flags)] if flags else tables)
+
+    def _statistics(self, run: Replicates) -> dict[str, np.ndarray]:
+        def flat(tree: Tree) -> np.ndarray:
+            return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+        found = {"estimate": flat(run.mean), "variance": flat(run._spread) ** 2}
+        if self.exact is not None:
+            found = {"exact": flat(run._like_values(self.exact)), **found, "bias": flat(run.bias(self.exact))}
+            found |= {"RMSE": flat(run.rmse(self.exact)), "95% coverage": flat(run.coverage(self.exact))}
+        return found
+
+
+_FORMATS = {"exact": ".6g", "estimate": ".6g", "variance": ".3g", "bias": ".2g", "RMSE": ".3g", "95% coverage": ".1%"}
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    )
+
+
+def compare(
+    key: jax.Array,
+    problem: Problem,
+    proposals: Mapping[str, Any] | Sequence[Any],
+    *,
+    n: int,
+    replicates: int,
+    exact: Tree = None,
+    points: str = "iid",
+) -> Comparison:
+    """Runs `replicate` with the same key for each of `proposals`, a dict by name or a list. Print the result.
+
+    A proposal of None is plain Monte Carlo. Bias, RMSE and coverage need `exact`. Flags appear in the table,
+    and raise no warning.
+    """
+    if not isinstance(proposals, Mapping | Sequence) or not proposals:
+        raise ValueError(f"proposals must be a non-empty dict or list, not {proposals!r}")
+    if not isinstance(proposals, Mapping):
+        proposals = {f"{i}: {'plain' if q is None else type(q).__name__}": q for i, q in enumerate(proposals)}
+    count = checks.count("replicates", replicates, 2, checks.MAX_REPLICATES)
+    runs, seconds = {}, {}
+    for name, proposal in proposals.items():
+        inputs, options = run_arguments(key, problem, proposal, n, points, None, None, None)
+        ready = compiled_replicate.lower(*inputs, 0, **options, count=count, one_block=False).compile()
+        start = time.perf_counter()
+        runs[str(name)] = jax.block_until_ready(ready(*inputs, 0))[0]
+        seconds[str(name)] = time.perf_counter() - start
+        if exact is not None:
+            runs[str(name)]._like_values(exact)  # Refuses a wrong shape now, and not when printed.
+    return Comparison(runs, seconds, exact)

@@ -1,0 +1,183 @@
+"""Pictures, drawn with matplotlib. Each function draws on `ax`, or on a new axes, and returns it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxis import problems
+from jaxis.core import bits, checks, noise
+from jaxis.core.compiler import compiled
+from jaxis.core.pytree import ravel, size, unravel
+from jaxis.diagnostics import pareto
+from jaxis.distributions.base import Distribution, draws
+from jaxis.engine import terms
+from jaxis.problems import Problem
+from jaxis.results import Replicates, Tuned
+from jaxis.tuning import objectives
+from jaxis.tuning.grid import grid_of
+from jaxis.weighted import WeightedSample
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("jaxis.plot needs matplotlib: install jaxis with its 'plot' extra") from error
+
+__all__ = ["convergence", "grid", "history", "proposal", "replicates", "tail"]
+
+
+def _axes(ax: Axes | None, **labels: str) -> Axes:
+    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    ax.set(**labels)
+    return ax
+
+
+def _scalar(name: str, values: Any, draws_or_replicates: int) -> np.ndarray:
+    if size(values) != draws_or_replicates:
+        raise ValueError(f"{name} must have one scalar output to be plotted")
+    return np.asarray(ravel(values), float)
+
+
+@compiled("n")
+def _drawn(key: jax.Array, problem: Problem, proposal: Distribution | None, n: int) -> terms.Drawn:
+    problem, proposal, _ = problems.matched(problem, proposal)
+    batch = noise.independent(bits.seed_of(key), noise.first_indices(n), proposal._width())
+    return jax.vmap(lambda one: terms.draw(problem, proposal, None, from_target=False, keep=False, noise=one))(batch)
+
+
+def convergence(
+    key: jax.Array, problem: Problem, proposal: Any = None, *, n: int, exact: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The running value of `estimate(key, problem, proposal, n=n)`, with its 95% band. `f` must be scalar."""
+    (problem, proposal), n = problems.checked(problem, proposal), checks.count("n", n, 20, 10**8)
+    drawn = _drawn(checks.key(key), problem, proposal, n)
+    log_weights, values = np.asarray(drawn.log_weight, float), _scalar("problem", drawn.value, n)
+    values = np.where(log_weights == -np.inf, 0, np.exp(values) if problem.log else values)
+    counts = np.unique(np.geomspace(10, n, 400).round().astype(int))
+    # A plain estimate is a self-normalised one whose weights are all 1.
+    weights = np.exp(log_weights - log_weights.max()) if problems.matched(problem, proposal)[2] else None
+    values, weights = (values * np.exp(log_weights), np.ones(n)) if weights is None else (values, weights)
+    centre = np.average(values, weights=weights)
+    total, first, *squares = (np.cumsum(weights**a * (values - centre) ** b)[counts - 1] for a, b in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        offset = first / total
+        reach = 1.96 * np.sqrt(np.maximum(squares[2] - 2 * offset * squares[1] + offset**2 * squares[0], 0)) / total
+    ax = _axes(ax, xlabel="draws", ylabel="estimate", xscale="log")
+    (line,) = ax.plot(counts, centre + offset, label="estimate")
+    ax.fill_between(counts, centre + offset - reach, centre + offset + reach, color=line.get_color(), alpha=0.2, lw=0, label="95% band")
+    if exact is not None:
+        ax.axhline(exact, color="black", ls="--", lw=1, label="exact")
+    ax.legend()
+    return ax
+
+
+def replicates(runs: Replicates, exact: float | None = None, *, ax: Axes | None = None) -> Axes:
+    """A histogram of scalar replicates, under the normal curve that their own error bars predict."""
+    count = runs.status.shape[-1]
+    values, stderrs = _scalar("runs", runs.values, count), _scalar("runs", runs.stderrs, count)
+    finite = np.isfinite(values)
+    ax = _axes(ax, xlabel="estimate", ylabel="replicates")
+    label = "replicates" if finite.all() else f"replicates ({np.sum(~finite):,} not finite)"
+    edges = ax.hist(values[finite], min(60, 1 + int(count**0.5)), alpha=0.6, label=label)[1]
+    if finite.any() and (spread := np.sqrt(np.mean(stderrs[finite] ** 2))) > 0:
+        fine = np.linspace(edges[0], edges[-1], 300)
+        curve = np.exp(-0.5 * ((fine - values[finite].mean()) / spread) ** 2) / (spread * np.sqrt(2 * np.pi))
+        ax.plot(fine, curve * finite.sum() * (edges[1] - edges[0]), label="reported error")
+    if exact is not None:
+        ax.axvline(exact, color="black", ls="--", lw=1, label="exact")
+    ax.locator_params(axis="x", nbins=6)
+    ax.legend()
+    return ax
+
+
+def history(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
+    """The relative variance at each step, one line for each tuning under `vmap`. Steps with no hits are gaps."""
+    variances = np.asarray(tuned.history.relative_variance, float)
+    ax = _axes(ax, xlabel="step", ylabel="relative variance", yscale="log")
+    ax.plot(np.where(np.isfinite(variances) & (variances > 0), variances, np.nan).reshape(-1, variances.shape[-1]).T, lw=1)
+    return ax
+
+
+@compiled()
+def _heights(problem: Problem, proposal: Distribution, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+    problem, proposal, self_normalized = problems.matched(problem, proposal)
+    x = unravel(flat, proposal._template())
+    seen = objectives.observe(problem, x)
+    log_h = objectives.Integrand(problem.log, self_normalized).log_magnitude(seen, jnp.zeros(len(flat)))
+    return log_h, jax.vmap(proposal._log_prob)(x)
+
+
+def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+    """A proposal over the ideal one, which is |integrand| scaled to mass 1 in view, in 1 or 2 dimensions.
+
+    `limits` is `(low, high)`. By default the view is a finite box's, or else spans the proposal's draws.
+    """
+    problem, law, _ = problems.matched(*problems.checked(problem, proposal))
+    d, bounds = size(law._template()), problem.target._bounds()
+    if d > 2:
+        raise ValueError(f"problem must have 1 or 2 dimensions to be plotted, but it has {d}")
+    if limits is None and bounds is not None and np.isfinite(ravel(bounds)).all():
+        limits = ravel(bounds[0]), ravel(bounds[1])
+    if limits is None:
+        low, high = np.quantile(jax.vmap(ravel)(draws(law, jnp.zeros(2, jnp.uint32), 4000)), [0.002, 0.998], axis=0)
+        limits = low - (high - low) / 8, high + (high - low) / 8
+    low, high = (np.broadcast_to(limit, d) for limit in checks.limits(*limits, infinite=False))
+    cells = 2000 if d == 1 else 300
+    axes = np.meshgrid(*(a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in zip(low, high, strict=True)))
+    log_h, log_q = (np.asarray(a, float) for a in _heights(problem, law, jnp.asarray(np.stack(axes, -1).reshape(-1, d))))
+    ideal = scipy.special.softmax(log_h) / np.prod((high - low) / cells) if log_h.max() > -np.inf else 0 * np.exp(log_h)
+    ideal, density = ideal.reshape(axes[0].shape), np.exp(log_q).reshape(axes[0].shape)
+    if d == 1:
+        ax = _axes(ax, xlabel="x", ylabel="density")
+        ax.fill_between(axes[0], ideal, alpha=0.35, lw=0, label="|integrand|, scaled")
+        ax.plot(axes[0], density, color="C1", label="proposal")
+    else:
+        ax = _axes(ax, xlabel="x[0]", ylabel="x[1]")
+        ax.pcolormesh(*axes, ideal, cmap="Blues", rasterized=True)
+        ordered = np.sort(density.ravel())
+        levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered), np.array([0.01, 0.1, 0.5]) * ordered.sum())])
+        if ordered[0] < ordered[-1]:
+            ax.contour(*axes, density, levels, colors="C1", linewidths=1)
+        ax.fill_between([], [], color="C0", label="|integrand|")
+        ax.plot([], [], color="C1", lw=1, label="proposal: 50%, 90%, 99%")
+    ax.legend()
+    return ax
+
+
+def tail(sample: WeightedSample, *, ax: Axes | None = None) -> Axes:
+    """The share of weights above each size, with the Pareto fit. A heavy tail runs straight and shallow."""
+    n = len(sample.log_weights)
+    length = max(pareto.tail_length(n), 1)
+    raw, fitted = (np.sort(np.asarray(s.log_weights, float))[::-1] for s in (sample, sample.smoothed()))
+    unit = scipy.special.logsumexp(raw) - np.log(n)
+    ranks = np.unique(np.geomspace(1, n, 400).astype(int)) - 1
+    ranks = ranks[raw[ranks] > unit - np.log(10)]
+    ax = _axes(ax, xlabel="weight / mean weight", ylabel="share of weights above", xscale="log", yscale="log")
+    ax.plot(np.exp(raw[ranks] - unit), (ranks + 0.5) / n, ".", ms=4, label="weights")
+    ax.plot(np.exp(fitted[:length] - unit), (np.arange(length) + 0.5) / n, label=f"Pareto fit, k = {sample.khat:.2f}")
+    ax.legend()
+    return ax
+
+
+def grid(vegas: Distribution, dimensions: tuple[int, int] = (0, 1), *, lines: int = 32, ax: Axes | None = None) -> Axes:
+    """About `lines` of a `Vegas` grid's edges along each of two `dimensions`. In one dimension, its density."""
+    found = grid_of(vegas)
+    if found is None:
+        raise TypeError(f"vegas must be a Vegas grid, not {type(vegas).__name__}")
+    low, high = (np.asarray(limit, float).reshape(-1, 1) for limit in (found.low, found.high))
+    edges = low + (high - low) * np.asarray(found.edges, float)
+    chosen = np.unique(np.linspace(0, found.bins, checks.count("lines", lines, 1, 2**16) + 1).round().astype(int))
+    if len(edges) == 1:
+        ax = _axes(ax, xlabel="x", ylabel="density")
+        heights = np.diff(chosen) / found.bins / np.diff(edges[0, chosen])
+        ax.bar(edges[0, chosen[:-1]], heights, np.diff(edges[0, chosen]), align="edge", fill=False, lw=0.6, edgecolor="C0")
+        return ax
+    across, up = (edges[checks.count("dimensions", axis, 0, len(edges) - 1), chosen] for axis in dimensions)
+    ax = _axes(ax, xlabel=f"x[{dimensions[0]}]", ylabel=f"x[{dimensions[1]}]")
+    ax.vlines(across, up[0], up[-1], lw=0.6)
+    ax.hlines(up, across[0], across[-1], lw=0.6)
+    ax.margins(0)
+    return ax
