@@ -18,7 +18,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = _Parser(prog="python -m jaxis", description=__doc__.partition(": ")[2])
-    parser.add_argument("name", nargs="?", default="tail-4", choices=jaxis.gallery.names(), metavar="NAME", help="a problem from the list below (tail-4)")
+    parser.add_argument(
+        "name",
+        nargs="?",
+        default="tail-4",
+        choices=jaxis.gallery.names(),
+        metavar="NAME",
+        help="a problem from the list below (tail-4)",
+    )
     parser.add_argument("--n", type=float, default=10_000, help="draws in each replicate (10000)")
     parser.add_argument("--replicates", type=float, default=4096, help="independent estimates (4096)")
     parser.add_argument("--points", choices=NAMES, default="iid", help="the point set (iid)")

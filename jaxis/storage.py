@@ -12,7 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core.pytree import float_type
-from jaxis.distributions import continuous, discrete, ellipsoid, gamma, gaussian, joint, mixture, truncated, vegas, warped
+from jaxis.distributions import (
+    continuous,
+    discrete,
+    ellipsoid,
+    gamma,
+    gaussian,
+    joint,
+    mixture,
+    truncated,
+    vegas,
+    warped,
+)
 from jaxis.distributions.base import Distribution, draws
 
 VERSION = 1
@@ -93,7 +104,10 @@ def _encoded(node: Any, arrays: dict[str, Any]) -> Any:
     if type(node) is dict:
         return {"dict": [_encoded(pair, arrays) for pair in node.items()]}
     if _CLASSES.get(type(node).__name__) is type(node):
-        return {"class": type(node).__name__, "fields": {name: _encoded(vars(node)[name], arrays) for name in node._fields}}
+        return {
+            "class": type(node).__name__,
+            "fields": {name: _encoded(vars(node)[name], arrays) for name in node._fields},
+        }
     raise TypeError(
         f"proposal holds a {type(node).__name__}, which cannot be saved without code: only built-in "
         "distributions, and dicts, lists and tuples of them, can"
@@ -112,6 +126,8 @@ def _decoded(node: Any, arrays: Any) -> Any:
             return tuple(_decoded(item, arrays) for item in items)
         case {"dict": pairs}:
             return dict(_decoded(pair, arrays) for pair in pairs)
-        case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(_CLASSES[name]._fields):
+        case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(
+            _CLASSES[name]._fields
+        ):
             return _CLASSES[name]._make(**{field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")

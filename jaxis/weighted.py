@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core import checks
+from jaxis.core.compiler import compiled
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Pytree, Tree, float_type, is_traced, unravel
+from jaxis.core.pytree import Pytree, Tree, is_traced
 from jaxis.diagnostics import pareto
-from jaxis.diagnostics.status import Status, describe, flag, warn
+from jaxis.diagnostics.status import Status, describe, warn
 from jaxis.engine import moments, summary, terms
 from jaxis.engine.loop import Tally
 from jaxis.engine.points import PointSet
@@ -44,10 +44,14 @@ class WeightedSample(Pytree):
     def __init__(self, points: Tree, log_weights: Any, *, normalized: bool = False) -> None:
         points, log_weights = as_arrays(points), checks.real("log_weights", log_weights, infinite=True)
         if log_weights.ndim != 1 or len(log_weights) < 2:
-            raise ValueError(f"log_weights must be a vector of at least 2 numbers, not shape {log_weights.shape}")
+            raise ValueError(
+                f"log_weights must be a vector of at least 2 numbers, not shape {log_weights.shape}"
+            )
         leaves = jax.tree.leaves(points)
         if not leaves or any(jnp.shape(leaf)[:1] != log_weights.shape for leaf in leaves):
-            raise ValueError(f"points must have a first axis of length {len(log_weights)}, as log_weights has")
+            raise ValueError(
+                f"points must have a first axis of length {len(log_weights)}, as log_weights has"
+            )
         if not is_traced(log_weights):
             checks.require("log_weights", np.asarray(log_weights) < np.inf, "not be +inf", log_weights)
         status = _mean(points, log_weights, Function("f", _one), normalized=True).status
@@ -83,7 +87,11 @@ class WeightedSample(Pytree):
         return _quantile(self.points, self._usable_log_weights(), q)
 
     def histogram(
-        self, bins: Any = 30, range: tuple[float, float] | None = None, *, f: Callable[[Tree], Any] | None = None
+        self,
+        bins: Any = 30,
+        range: tuple[float, float] | None = None,
+        *,
+        f: Callable[[Tree], Any] | None = None,
     ) -> Histogram:
         """The density of a scalar point, or of the scalar `f(point)`.
 
@@ -92,10 +100,16 @@ class WeightedSample(Pytree):
         x = jax.vmap(Function("f, by default the point itself,", f or _itself).scalar)(self.points)
         log_weights = self._usable_log_weights()
         if np.ndim(bins):
-            edges = checks.satisfying("bins", bins, lambda e: e.ndim == 1 < e.size and np.all(np.diff(e) > 0), "be rising edges")
+            edges = checks.satisfying(
+                "bins", bins, lambda e: e.ndim == 1 < e.size and np.all(np.diff(e) > 0), "be rising edges"
+            )
         else:
             seen = jnp.where(log_weights > -jnp.inf, x, jnp.nan)
-            low, high = (jnp.nanmin(seen), jnp.nanmax(seen)) if range is None else checks.limits(*range, infinite=False)
+            low, high = (
+                (jnp.nanmin(seen), jnp.nanmax(seen))
+                if range is None
+                else checks.limits(*range, infinite=False)
+            )
             pad = jnp.where(low == high, 0.5, 0)
             edges = jnp.linspace(low - pad, high + pad, checks.count("bins", bins, 1, checks.MAX_OUTPUTS) + 1)
         return _histogram(x, log_weights, edges, normalized=self.normalized)
@@ -116,7 +130,9 @@ class WeightedSample(Pytree):
 
     def _usable_log_weights(self) -> jax.Array:
         if not is_traced(top := jnp.max(self.log_weights)) and not np.isfinite(top):
-            raise ValueError("log_weights are all -inf, or one is not finite, so they describe no distribution")
+            raise ValueError(
+                "log_weights are all -inf, or one is not finite, so they describe no distribution"
+            )
         return self.log_weights
 
     def __repr__(self) -> str:
@@ -151,7 +167,9 @@ def _mean(points: Tree, log_weights: jax.Array, f: Function, *, normalized: bool
     n = len(log_weights)
     values = jax.vmap(lambda x: f.real(f(x)), out_axes=-1)(points)
     drawn = terms.Drawn(log_weights, values)
-    form = terms.Form(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), values), False, not normalized)
+    form = terms.Form(
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), values), False, not normalized
+    )
     pivot = None if normalized else terms.pivot(form, drawn)
     tally = Tally(moments.of_chunk(terms.rows(form, drawn, pivot), form.paired, None, n, 0), pivot)
     return Estimate(**summary.conclude(tally, form, PointSet("iid", n), True), evaluations=n)

@@ -18,7 +18,17 @@ from jaxis.core import jaxprs
 from jaxis.core.pytree import Tree
 
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_CONTINUOUS = {"celu", "elu", "hard_tanh", "_interp", "leaky_relu", "logsumexp", "ndtr", "selu", "sparse_plus"}
+_CONTINUOUS = {
+    "celu",
+    "elu",
+    "hard_tanh",
+    "_interp",
+    "leaky_relu",
+    "logsumexp",
+    "ndtr",
+    "selu",
+    "sparse_plus",
+}
 """Functions of JAX that branch, but have no jump."""
 
 
@@ -96,13 +106,17 @@ def call_refusing_jumps(function: Callable[[Tree], Tree], x: Tree, limits: Tree)
 def _moving_jump(program: Any, moving: list[bool], drawn: list[bool]) -> str | None:
     """The name of a discontinuous step that depends both on a draw and on something differentiated."""
     exempt: set[int] = set()
-    steps = zip(jaxprs.reached(program, moving, stop={"stop_gradient"}), jaxprs.reached(program, drawn), strict=True)
+    steps = zip(
+        jaxprs.reached(program, moving, stop={"stop_gradient"}), jaxprs.reached(program, drawn), strict=True
+    )
     for (equation, moves), (_, varies) in steps:
         name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
         if id(equation) in exempt or name.startswith("custom_") or equation.params.get("name") in _CONTINUOUS:
             exempt.update(id(nested) for called in inner for nested in called.eqns)
         elif moves and varies and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-            rounds = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+            rounds = name == "convert_element_type" and jnp.issubdtype(
+                equation.params["new_dtype"], jnp.integer
+            )
             if rounds or name in _JUMPS:
                 return name
     return None

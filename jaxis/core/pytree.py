@@ -69,7 +69,11 @@ def describe(value: Any) -> str:
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
         return getattr(value, "__name__", None) or repr(value)
     text = np.array2string(
-        np.asarray(value), separator=", ", threshold=12, edgeitems=2, formatter={"float_kind": "{:.4g}".format}
+        np.asarray(value),
+        separator=", ",
+        threshold=12,
+        edgeitems=2,
+        formatter={"float_kind": "{:.4g}".format},
     )
     return " ".join(text.split())
 

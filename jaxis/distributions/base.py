@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core import bits, checks, noise
+from jaxis.core.compiler import compiled
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, float_type, size
@@ -153,7 +153,9 @@ def batch_shape(name: str, x: Tree, template: Tree) -> tuple[int, ...]:
         batch = pairs[0][0].shape[: max(pairs[0][0].ndim - pairs[0][1].ndim, 0)]
         if all(leaf.shape == batch + like.shape for leaf, like in pairs):
             return batch
-    raise ValueError(f"{name} has shape {shapes(x)}, but it must end with that of one point, {shapes(template)}")
+    raise ValueError(
+        f"{name} has shape {shapes(x)}, but it must end with that of one point, {shapes(template)}"
+    )
 
 
 def shapes(tree: Tree) -> str:

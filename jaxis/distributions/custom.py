@@ -24,7 +24,11 @@ class Custom(Keyed):
     _static = ("normalized",)
 
     def __init__(
-        self, sample: Callable[[jax.Array], Tree], log_density: Callable[[Tree], Any], *, normalized: bool = True
+        self,
+        sample: Callable[[jax.Array], Tree],
+        log_density: Callable[[Tree], Any],
+        *,
+        normalized: bool = True,
     ) -> None:
         sampler, density = Function("sample", sample), Function("log_density", log_density)
         self._set(sampler=sampler, density=density, normalized=bool(normalized))
@@ -60,7 +64,9 @@ class Family(Delegate):
         def is_number(node: Any) -> bool:
             return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
 
-        parameters = jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number)
+        parameters = jax.tree.map(
+            lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number
+        )
         self._set(held=Opaque(parameters), builder=Function("build", build))
 
     @property

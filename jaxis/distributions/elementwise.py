@@ -67,7 +67,9 @@ class Elementwise(Distribution):
         return low, high
 
     def _draw(self, noise: Noise) -> jax.Array:
-        shaped = noise._replace(cube=noise.cube.reshape(self._shape), normal=noise.normal.reshape(self._shape))
+        shaped = noise._replace(
+            cube=noise.cube.reshape(self._shape), normal=noise.normal.reshape(self._shape)
+        )
         x, bounds = self._full()._from_noise(shaped), self._bounds()
         return x if bounds is None else strictly_within(x, *bounds)
 
@@ -96,5 +98,7 @@ def log_complement(log_p: jax.Array) -> jax.Array:
     """log(1 - p)."""
     small = log_p < -1
     return jnp.where(
-        small, jnp.log1p(-jnp.exp(jnp.where(small, log_p, -1))), jnp.log(-jnp.expm1(jnp.where(small, -1, log_p)))
+        small,
+        jnp.log1p(-jnp.exp(jnp.where(small, log_p, -1))),
+        jnp.log(-jnp.expm1(jnp.where(small, -1, log_p))),
     )

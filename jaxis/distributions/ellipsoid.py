@@ -5,13 +5,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jaxis.core.linalg import cholesky, eigh, inverse_lower, product
 from jaxis.core.noise import Noise, buffered
 from jaxis.distributions.base import scaled
-from jaxis.core.linalg import cholesky, eigh, inverse_lower, product
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI, Affine, stretched
 
 MOST_FULL_DIMENSIONS = 128
 _MOST_UNROLLED_DIMENSIONS = 12
+_HEAVIEST = 1.2
+"""A heavier tail would draw points that overflow float32."""
 
 
 class Ellipsoid(Affine):
@@ -60,7 +62,7 @@ class Ellipsoid(Affine):
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             lower=self._stretched(step["lower"]),
-            tail=None if self.tail is None else scaled(self.tail, step["tail"]),
+            tail=None if self.tail is None else jnp.minimum(scaled(self.tail, step["tail"]), _HEAVIEST),
         )
 
     def _widened(self, factor: Any) -> Self:
@@ -95,6 +97,7 @@ def _log_height(square: jax.Array, tail: jax.Array | None, d: int) -> jax.Array:
     """The log density of the standard ellipsoid at a squared radius."""
     if tail is None:
         return -0.5 * square - d * LOG_ROOT_TWO_PI
+    square = jnp.minimum(square, 1e30)  # Another component's draw may be that far off.
     t = tail * square
     stretch, small = jnp.log1p(t), t < jnp.finfo(t.dtype).eps ** 0.5
     shrink = jnp.where(small, 1 - t / 2, stretch / jnp.where(small, 1, t))  # r² / rho²

@@ -51,7 +51,14 @@ class Solved(Elementwise):
             newton = y - gap / slope
             done = (jnp.abs(gap) < tolerance) | (high - low < tolerance)
             trusted = (newton >= low) & (newton <= high)
-            return jnp.where(trusted, newton, jnp.where(done, y, (low + high) / 2)), low, high, slope, done, count + 1
+            return (
+                jnp.where(trusted, newton, jnp.where(done, y, (low + high) / 2)),
+                low,
+                high,
+                slope,
+                done,
+                count + 1,
+            )
 
         reach = jnp.full_like(goal, -np.log(jnp.finfo(goal.dtype).tiny) - 1)
         guess = jnp.clip(law._guess(sign * special.ndtri(jnp.exp(goal))), -reach, reach)
@@ -82,13 +89,21 @@ def _log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
         z = cube.to_normal(uniform(counter))
         t = z / jnp.sqrt(9 * third)
         # log(1 + t) - t + t²/2 - t³/3, which cancels badly for small t.
-        rest = jnp.where(jnp.abs(t) < 0.01, t**4 * (t * (1 / 5 - t / 6) - 1 / 4), jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)))
+        rest = jnp.where(
+            jnp.abs(t) < 0.01,
+            t**4 * (t * (1 / 5 - t / 6) - 1 / 4),
+            jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)),
+        )
         accepted = (t > -1) & (jnp.log(cube.unfold(uniform(counter + 1))) < 3 * third * rest)
         return counter + 2, done | accepted, jnp.where(accepted & ~done, t, found)
 
     start = jnp.uint32(1), ~(a > 0), jnp.full_like(a, jnp.nan)
     t = lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 200), attempt, start)[2]
-    return jnp.log(third) + 3 * jnp.log1p(t) + jnp.where(a < 1, jnp.log(cube.unfold(uniform(jnp.uint32(0)))) / a, 0)
+    return (
+        jnp.log(third)
+        + 3 * jnp.log1p(t)
+        + jnp.where(a < 1, jnp.log(cube.unfold(uniform(jnp.uint32(0)))) / a, 0)
+    )
 
 
 @_log_gamma_draw.defjvp
@@ -102,7 +117,10 @@ def _stirling_error(a: jax.Array) -> jax.Array:
     """log Gamma(a) less Stirling's formula. Densities written with it keep their precision at large a."""
     switch = 15 if a.dtype == np.float64 else 2.5
     small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
-    series = sum(c * (1 / large) ** (2 * k + 1) for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188]))
+    series = sum(
+        c * (1 / large) ** (2 * k + 1)
+        for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+    )
     direct = special.gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
     return jnp.where(a < switch, direct, series)
 
@@ -228,7 +246,9 @@ class StudentT(Solved):
         return jnp.where(t < 0, near, far), jnp.where(t < 0, far, near)
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
-        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(-_log_gamma_draw(self.df / 2, key) / 2)
+        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(
+            -_log_gamma_draw(self.df / 2, key) / 2
+        )
 
     def _from_line(self, y: jax.Array) -> jax.Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(y)

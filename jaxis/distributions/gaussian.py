@@ -167,7 +167,11 @@ class LowRankNormal(Affine):
     factor: jax.Array
 
     def __init__(self, loc: Any, scale: Any, factor: Any) -> None:
-        loc, scale, factor = checks.real("loc", loc), checks.positive("scale", scale), checks.real("factor", factor)
+        loc, scale, factor = (
+            checks.real("loc", loc),
+            checks.positive("scale", scale),
+            checks.real("factor", factor),
+        )
         if factor.ndim != 2 or not {loc.shape, scale.shape} <= {(), factor.shape[:1]}:
             raise ValueError(
                 "loc, scale and factor must have shapes (d,), (d,) and (d, rank), "
@@ -206,7 +210,9 @@ class LowRankNormal(Affine):
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             scale=scaled(self.scale, step["scale"]),
-            factor=shifted(self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])),
+            factor=shifted(
+                self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])
+            ),
         )
 
     def _widened(self, factor: Any) -> Self:

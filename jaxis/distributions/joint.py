@@ -17,7 +17,9 @@ class Joint(Distribution):
     distributions: Tree
 
     def __init__(self, distributions: Tree) -> None:
-        parts = jax.tree.map(lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution)
+        parts = jax.tree.map(
+            lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution
+        )
         self._set(distributions=parts)
         if not self._parts():
             raise ValueError("distributions must hold at least one distribution")

@@ -30,7 +30,9 @@ class Box(Distribution):
     unit: Tree
 
     def __init__(self, low: Tree, high: Tree, centre: Tree, unit: Tree = None) -> None:
-        self._set(low=low, high=high, centre=centre, unit=jax.tree.map(jnp.ones_like, low) if unit is None else unit)
+        self._set(
+            low=low, high=high, centre=centre, unit=jax.tree.map(jnp.ones_like, low) if unit is None else unit
+        )
 
     def _template(self) -> Tree:
         return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)
@@ -43,14 +45,21 @@ class Box(Distribution):
         low, high, centre = ravel(self.low), ravel(self.high), ravel(self.centre)
         finite, half = jnp.isfinite(low) & jnp.isfinite(high), jnp.isfinite(low) ^ jnp.isfinite(high)
         start = jnp.where(jnp.isfinite(low), low, jnp.where(half, high, centre))
-        return finite, half, start, jnp.where(finite, high - low, jnp.where(half, centre - start, ravel(self.unit)))
+        return (
+            finite,
+            half,
+            start,
+            jnp.where(finite, high - low, jnp.where(half, centre - start, ravel(self.unit))),
+        )
 
     def _push(self, z: jax.Array) -> tuple[Tree, jax.Array]:
         finite, half, start, length = self._axes()
         folded, bent = cube.from_normal(z), z - math.log(_BEND)
         along = jnp.where(finite, folded, jnp.where(half, _BEND * jax.nn.softplus(bent), z))
         x = jnp.where(finite & (folded < 0), ravel(self.high), start) + length * along
-        log_slope = jnp.where(half, z - jax.nn.softplus(bent), jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, 0))
+        log_slope = jnp.where(
+            half, z - jax.nn.softplus(bent), jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, 0)
+        )
         x = strictly_within(x, ravel(self.low), ravel(self.high))
         return unravel(x, self.low), jnp.sum(log_slope + jnp.log(jnp.abs(length)))
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 
-
-from jaxis.core.compiler import guarded_program
 from jaxis.core import jaxprs, noise
+from jaxis.core.compiler import guarded_program
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
 from jaxis.engine import unroll
@@ -36,7 +35,9 @@ class Batched:
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // widest), 1)
         """How many draws to work on at once."""
-        self._unrolled = cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
+        self._unrolled = (
+            cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
+        )
         self.axis = -1 if self._unrolled else 0
         """Where the noise should have its draws."""
         self.stage: noise.Stage = noise.buffered if cpu else noise.fused
@@ -61,7 +62,15 @@ def _is_short(steps: list[Any]) -> bool:
         if name == "dot_general":
             summed = math.prod(step.invars[0].aval.shape[i] for i in step.params["dimension_numbers"][0][0])
             total += 2 * summed * step.outvars[0].aval.size
-        elif name not in ("jit", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "stop_gradient"):
+        elif name not in (
+            "jit",
+            "broadcast_in_dim",
+            "reshape",
+            "squeeze",
+            "slice",
+            "transpose",
+            "stop_gradient",
+        ):
             total += max(atom.aval.size for atom in [*step.invars[:1], *step.outvars])
     return total <= _UNROLL_STEPS
 
@@ -69,4 +78,7 @@ def _is_short(steps: list[Any]) -> bool:
 def even_parts(total: int, most: int) -> int:
     """The size, at most `most`, of the parts to cut `total` into: one that divides it, if any is near."""
     fewest = -(-total // most)
-    return next((total // parts for parts in range(fewest, min(2 * fewest, fewest + 10**5)) if total % parts == 0), -(-total // fewest))
+    return next(
+        (total // parts for parts in range(fewest, min(2 * fewest, fewest + 10**5)) if total % parts == 0),
+        -(-total // fewest),
+    )

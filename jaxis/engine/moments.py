@@ -73,7 +73,9 @@ def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
         log_weight, value = jnp.where(value | jnp.isnan(log_weight), log_weight, -jnp.inf), None
     if value is not None:
         value = jnp.where(log_weight == -jnp.inf, 0, value)
-    top = lax.stop_gradient(jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1))
+    top = lax.stop_gradient(
+        jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1)
+    )
     exponent = jnp.where(jnp.isfinite(top), jnp.round(top / LOG_TWO), 0)
     shifted = log_weight - (exponent * LOG_TWO)[:, None]
     if value is None:
@@ -125,7 +127,9 @@ def _count_nonfinite(terms: jax.Array, needed: jax.Array) -> jax.Array:
 
 
 def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
-    return exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
+    return (
+        exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
+    )
 
 
 def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
@@ -137,7 +141,9 @@ def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
         terms = jnp.abs(jnp.pad(terms, ((0, 0), (0, -count % lanes)))).reshape(len(terms), -1, lanes).max(1)
     elif count != lanes:
         laps = [jnp.abs(terms[:, start : start + lanes]) for start in range(0, count, lanes)]
-        terms = functools.reduce(jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps])
+        terms = functools.reduce(
+            jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps]
+        )
     return terms if isinstance(first, int) and not first else jnp.roll(terms, first, -1)
 
 
@@ -160,7 +166,9 @@ def _in_units(moments: Moments, exponent: jax.Array, lane_exponent: jax.Array) -
 
 def merge(a: Moments, b: Moments) -> Moments:
     """Chan's update. `a` may be all zeros, for no draws yet."""
-    exponent = jnp.where(a.peak == 0, b.exponent, jnp.where(b.peak == 0, a.exponent, jnp.maximum(a.exponent, b.exponent)))
+    exponent = jnp.where(
+        a.peak == 0, b.exponent, jnp.where(b.peak == 0, a.exponent, jnp.maximum(a.exponent, b.exponent))
+    )
     lane_exponent = _lane_exponent(exponent, a.peak + b.peak)
     a, b = _in_units(a, exponent, lane_exponent), _in_units(b, exponent, lane_exponent)
     share = b.count / jnp.maximum(a.count + b.count, 1)
@@ -182,8 +190,10 @@ def merge(a: Moments, b: Moments) -> Moments:
         magnitude=blend(a.magnitude, b.magnitude),
         variance=blend(a.variance, b.variance) + between * gap,
         peak=jnp.maximum(a.peak, b.peak),
-        covariance=blend(a.covariance, b.covariance) + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
-        group_offset=blend(a.group_offset, b.group_offset) + jnp.outer(between, b.group_share - a.group_share),
+        covariance=blend(a.covariance, b.covariance)
+        + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
+        group_offset=blend(a.group_offset, b.group_offset)
+        + jnp.outer(between, b.group_share - a.group_share),
         group_share=blend(a.group_share, b.group_share),
         lanes=jnp.maximum(a.lanes, b.lanes),
     )

@@ -68,7 +68,9 @@ class Arranged(NamedTuple):
     group: jax.Array | None = None
 
 
-def arrange(points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Array, indices: Indices, stage: Stage) -> Arranged:
+def arrange(
+    points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Array, indices: Indices, stage: Stage
+) -> Arranged:
     """The noise of some of an estimate's draws."""
     width = proposal._width()
     free = noise.independent(seed, indices, width, stage)
@@ -77,7 +79,10 @@ def arrange(points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Arr
     index = indices.low.astype(jnp.int32)
     extra = index >= points.groups * points.size if points.leftover else jnp.zeros_like(index, bool)
     group = jax.lax.div(index, jnp.int32(points.size))
-    position, group = index - group * points.size, jnp.where(extra, index - points.groups * points.size, group)
+    position, group = (
+        index - group * points.size,
+        jnp.where(extra, index - points.groups * points.size, group),
+    )
 
     grid = unwrap(proposal)
     cells = grid if points.name == "stratified" and isinstance(grid, Vegas) else None
@@ -113,7 +118,9 @@ def arrange(points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Arr
         strides = indices.per_column(cells._cuts ** np.arange(width, dtype=np.int32))
         return _within(indices.per_draw(stratum) // strides % cells._cuts, 1, cells._cuts, folded)
 
-    folded = stage(lambda: jnp.where(indices.per_draw(extra), free.cube, lay_out()) if points.leftover else lay_out())
+    folded = stage(
+        lambda: jnp.where(indices.per_draw(extra), free.cube, lay_out()) if points.leftover else lay_out()
+    )
     return Arranged(Noise(folded, stage(lambda: cube.to_normal(folded)), pick), log_factor, group)
 
 
@@ -159,7 +166,11 @@ def _grid(place: jax.Array, count: jax.Array, jitter: jax.Array, axes: int, layo
             in_larger = (count - least * slabs.astype(jnp.int32)) * (least + 1)
             offset, length = jnp.where(place < in_larger, 0, in_larger), least + (place < in_larger)
             start = place - jax.lax.rem(place - offset, length)
-        columns.append(layout.per_draw(_within(start, length, count, jax.lax.index_in_dim(jitter, axis, across % 2, False))))
+        columns.append(
+            layout.per_draw(
+                _within(start, length, count, jax.lax.index_in_dim(jitter, axis, across % 2, False))
+            )
+        )
         place, count = place - start, length
     return jnp.concatenate([*columns, jax.lax.slice_in_dim(jitter, axes, None, axis=across % 2)], across)
 
@@ -181,6 +192,8 @@ def _shuffled(place: jax.Array, count: jax.Array, seeds: bits.Words) -> jax.Arra
         return x
 
     x = jax.lax.while_loop(
-        lambda x: jnp.any(x >= count), lambda x: jnp.where(x >= count, mix(x), x), mix(place.astype(jnp.uint32))
+        lambda x: jnp.any(x >= count),
+        lambda x: jnp.where(x >= count, mix(x), x),
+        mix(place.astype(jnp.uint32)),
     )
     return ((x + seeds[1] % count) % count).astype(jnp.int32)

@@ -28,23 +28,31 @@ class Controls(Pytree):
         if isinstance(controls, str) and controls == "components":
             self._set(function=None, mean=None)
         elif isinstance(controls, tuple | list) and len(controls) == 2 and callable(controls[0]):
-            mean = jax.tree.map(lambda leaf: checks.real("the mean in controls", leaf), as_arrays(controls[1]))
+            mean = jax.tree.map(
+                lambda leaf: checks.real("the mean in controls", leaf), as_arrays(controls[1])
+            )
             self._set(function=Function("controls", controls[0]), mean=mean)
         else:
-            raise ValueError(f"controls must be 'components' or a pair (function, its mean), not {controls!r}")
+            raise ValueError(
+                f"controls must be 'components' or a pair (function, its mean), not {controls!r}"
+            )
 
     def at(self, x: Tree, problem: Problem, proposal: Distribution, log_proposal: jax.Array) -> jax.Array:
         if self.function is None:
             mixture = unwrap(proposal)
             if not isinstance(mixture, Mixture):
-                raise ValueError(f"controls='components' needs a mixture as the proposal, not {type(proposal).__name__}")
+                raise ValueError(
+                    f"controls='components' needs a mixture as the proposal, not {type(proposal).__name__}"
+                )
             values = jnp.where(mixture.weights > 0, jnp.expm1(mixture._log_parts(x) - log_proposal), 0)
         else:
             function, bounds = self.function, problem.target._bounds()
             x = x if bounds is None else gradients.follow_limits(confine(x, bounds)[1], *bounds)[0]
             value = gradients.call_refusing_jumps(lambda x: function.real(function(x)), x, bounds)
             if shapes(value) != shapes(self.mean):
-                raise ValueError(f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}")
+                raise ValueError(
+                    f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}"
+                )
             values = ravel(value).astype(log_proposal.dtype)
         checks.at_most("the number of controls", values.size, MAX_CONTROLS)
         return values
@@ -60,7 +68,13 @@ class Drawn(NamedTuple):
 
 
 def draw(
-    problem: Problem, proposal: Distribution, controls: Controls | None, *, from_target: bool, keep: bool, noise: Noise
+    problem: Problem,
+    proposal: Distribution,
+    controls: Controls | None,
+    *,
+    from_target: bool,
+    keep: bool,
+    noise: Noise,
 ) -> Drawn:
     x, log_proposal = lax.stop_gradient(proposal._draw_scored(noise))
     outcome = problem._at(x, from_target=from_target)

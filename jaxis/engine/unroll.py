@@ -25,12 +25,22 @@ _ELEMENTWISE = set(
     exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
     pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
 )
-_COMBINE = {"sum": lax.add, "prod": lax.mul, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+_COMBINE = {
+    "sum": lax.add,
+    "prod": lax.mul,
+    "max": lax.max,
+    "min": lax.min,
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+}
 
 
 def evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
     """Like `eval_jaxpr`. What depends on `inputs` is split into scalars, and the rest stays whole."""
-    return [_join(value, var.aval) for value, var in zip(_run(jaxpr, consts, map(_split, inputs)), jaxpr.outvars, strict=True)]
+    return [
+        _join(value, var.aval)
+        for value, var in zip(_run(jaxpr, consts, map(_split, inputs)), jaxpr.outvars, strict=True)
+    ]
 
 
 def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
@@ -40,7 +50,9 @@ def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(jaxpr, equation, list(map(read, equation.invars))), strict=True))
+        values.update(
+            zip(equation.outvars, _apply(jaxpr, equation, list(map(read, equation.invars))), strict=True)
+        )
     return list(map(read, jaxpr.outvars))
 
 
@@ -53,8 +65,14 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
         result = rule(*(_split(x if _is_split(x) else jnp.asarray(x, atom.aval.dtype)) for x, atom in pairs))
         return result if isinstance(result, list) else [result]
     # Anything else runs as it is, on whole arrays.
-    given = {var: _join(x, var.aval) for var, x in zip(equation.invars, operands, strict=True) if isinstance(var, core.Var)}
-    alone = core.Jaxpr([], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names())
+    given = {
+        var: _join(x, var.aval)
+        for var, x in zip(equation.invars, operands, strict=True)
+        if isinstance(var, core.Var)
+    }
+    alone = core.Jaxpr(
+        [], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names()
+    )
     results = jax.core.eval_jaxpr(guarded_program(alone), [], *given.values())
     return list(map(_split, results)) if varies else results
 
@@ -129,7 +147,9 @@ def _elementwise(operation: Callable[..., Any], *operands: Split) -> Split:
 
 def _reduce(combine: Callable[[Any, Any], Any], x: Split, axes: Sequence[int]) -> Split:
     x = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim))
-    return _build(x.shape[: x.ndim - len(axes)], lambda index: functools.reduce(combine, x[(*index, ...)].flat))
+    return _build(
+        x.shape[: x.ndim - len(axes)], lambda index: functools.reduce(combine, x[(*index, ...)].flat)
+    )
 
 
 def _accumulate(combine: Callable[[Any, Any], Any], x: Split, axis: int) -> Split:
@@ -142,6 +162,8 @@ def _contract(a: Split, b: Split, summed: Any, batch: Any) -> Split:
     def arrange(x: Split, side: int) -> Split:
         free = [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
         groups = batch[side], free, summed[side]
-        return x.transpose(sum(map(list, groups), [])).reshape([int(np.prod([x.shape[i] for i in g])) for g in groups])
+        return x.transpose(sum(map(list, groups), [])).reshape(
+            [int(np.prod([x.shape[i] for i in g])) for g in groups]
+        )
 
     return _reduce(lax.add, _elementwise(lax.mul, arrange(a, 0)[:, :, None], arrange(b, 1)[:, None]), [3])

@@ -1,7 +1,7 @@
 """Named problems with exact answers, for users, tests and benchmarks alike.
 
-    example = jaxis.gallery.get("tail-4")
-    jaxis.estimate(key, example.problem, example.textbook, n=10_000)
+example = jaxis.gallery.get("tail-4")
+jaxis.estimate(key, example.problem, example.textbook, n=10_000)
 """
 
 import functools

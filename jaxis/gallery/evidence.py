@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from jaxis.distributions.ellipsoid import Ellipsoid
 from jaxis.core.linalg import product
+from jaxis.distributions.ellipsoid import Ellipsoid
 from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.gallery.example import Example
@@ -32,7 +32,9 @@ def regression() -> Example:
     mean = covariance @ design.T @ y / 0.1**2
     start = Ellipsoid(jnp.zeros(6), 100 * jnp.eye(6))  # The prior.
     description = "polynomial regression, with a posterior whose condition number is 1e7"
-    return Example(description, _first_coordinate(log_joint, 6), float(mean[0]), start, log_normalizer=20.7668904)
+    return Example(
+        description, _first_coordinate(log_joint, 6), float(mean[0]), start, log_normalizer=20.7668904
+    )
 
 
 def banana() -> Example:
@@ -54,4 +56,8 @@ def two_modes() -> Example:
     return Example(description, _first_coordinate(log_density, 5), 1.2, start, log_normalizer=-500.0)
 
 
-BUILDERS: dict[str, Callable[[], Example]] = {"regression": regression, "banana": banana, "two-modes": two_modes}
+BUILDERS: dict[str, Callable[[], Example]] = {
+    "regression": regression,
+    "banana": banana,
+    "two-modes": two_modes,
+}

@@ -19,7 +19,10 @@ def peaks(d: int, centres: tuple[float, ...], sharpness: float) -> Example:
         return jnp.asarray(sum(jnp.exp(-sharpness * jnp.sum((x - centre) ** 2)) for centre in centres))
 
     root = math.sqrt(sharpness)
-    exact = sum((math.sqrt(math.pi) / (2 * root) * (math.erf(root * c) + math.erf(root * (1 - c)))) ** d for c in centres)
+    exact = sum(
+        (math.sqrt(math.pi) / (2 * root) * (math.erf(root * c) + math.erf(root * (1 - c)))) ** d
+        for c in centres
+    )
     start = Mixture([Normal(np.full(d, (k + 0.5) / len(centres)), 0.2) for k in range(len(centres))])
     description = f"{len(centres)} Gaussian peak{'s' * (len(centres) > 1)} on the diagonal in {d} dimensions"
     return Example(description, Integral(f, np.zeros(d), 1), exact, start)

@@ -26,7 +26,9 @@ from jaxis.targets import Unnormalized
 def tail() -> Example:
     standard = Normal(0.0, 1.0)
     problem = Probability(lambda x: x, standard, 4.0)
-    return Example("P(Z > 4)", problem, float(scipy.special.ndtr(-4.0)), Defensive(standard, standard), Normal(4.0, 1.0))
+    return Example(
+        "P(Z > 4)", problem, float(scipy.special.ndtr(-4.0)), Defensive(standard, standard), Normal(4.0, 1.0)
+    )
 
 
 def two_bumps() -> Example:
@@ -48,18 +50,31 @@ def ball(d: int, best_scale: float) -> Example:
     volume = math.pi ** (d / 2) / math.gamma(d / 2 + 1)
     problem = Integral(lambda x: jnp.sum(x**2) <= 1, -np.ones(d), 1)
     start = Normal(np.zeros(d), 1 / math.sqrt(d))
-    return Example(f"the volume of the unit ball in {d} dimensions", problem, volume, start, Normal(np.zeros(d), best_scale))
+    return Example(
+        f"the volume of the unit ball in {d} dimensions",
+        problem,
+        volume,
+        start,
+        Normal(np.zeros(d), best_scale),
+    )
 
 
 def ball_moment() -> Example:
     problem = Integral(lambda x: jnp.sum(x**2) * (jnp.sum(x**2) <= 1), -np.ones(4), 1)
-    return Example("the integral of |x|² over the unit ball in 4 dimensions", problem, math.pi**2 / 3, Normal(np.zeros(4), 0.5))
+    return Example(
+        "the integral of |x|² over the unit ball in 4 dimensions",
+        problem,
+        math.pi**2 / 3,
+        Normal(np.zeros(4), 0.5),
+    )
 
 
 def ball_event() -> Example:
     problem = Probability(lambda x: -jnp.sum(x**2), Uniform(-np.ones(20), 1), -1.0)
     exact = ball(20, 1).exact / 2**20
-    return Example("P(|X| < 1) for X uniform on a cube in 20 dimensions", problem, exact, Normal(np.zeros(20), 0.5))
+    return Example(
+        "P(|X| < 1) for X uniform on a cube in 20 dimensions", problem, exact, Normal(np.zeros(20), 0.5)
+    )
 
 
 def sinc() -> Example:
@@ -84,8 +99,22 @@ def folded_normal() -> Example:
 def constant(family: str) -> Example:
     half_normal = functools.partial(Truncated, low=0, high=np.inf)
     text, f, low, high, exact, start = {
-        "half-normal": ("3 exp(-x²/2)", lambda x: 3 * jnp.exp(-(x**2) / 2), 0, np.inf, 3 * (math.pi / 2) ** 0.5, half_normal(Normal(0, 2))),
-        "normal": ("exp(-x²/2)", lambda x: jnp.exp(-(x**2) / 2), -np.inf, np.inf, (2 * math.pi) ** 0.5, Normal(1, 2)),
+        "half-normal": (
+            "3 exp(-x²/2)",
+            lambda x: 3 * jnp.exp(-(x**2) / 2),
+            0,
+            np.inf,
+            3 * (math.pi / 2) ** 0.5,
+            half_normal(Normal(0, 2)),
+        ),
+        "normal": (
+            "exp(-x²/2)",
+            lambda x: jnp.exp(-(x**2) / 2),
+            -np.inf,
+            np.inf,
+            (2 * math.pi) ** 0.5,
+            Normal(1, 2),
+        ),
         "exponential": ("exp(-5x)", lambda x: jnp.exp(-5 * x), 0, np.inf, 1 / 5, Exponential(1)),
         "beta": ("x³(1 - x)²", lambda x: x**3 * (1 - x) ** 2, 0, 1, 1 / 60, Beta(1, 1)),
         "gamma": ("x³ exp(-x/2)", lambda x: x**3 * jnp.exp(-x / 2), 0, np.inf, 96, Gamma(1, 0.2)),
@@ -100,7 +129,9 @@ def _bits() -> Bernoulli:
 def latent_bits() -> Example:
     target = Joint({"bits": _bits(), "noise": Normal(0.0, 1.0)})
     problem = Probability(lambda x: jnp.sum(x["bits"]) + x["noise"], target, 16.0)
-    return Example("P(X > 16), where X is a sum of 40 unequal bits and a normal", problem, 9.147430096e-7, target)
+    return Example(
+        "P(X > 16), where X is a sum of 40 unequal bits and a normal", problem, 9.147430096e-7, target
+    )
 
 
 def latent_bits_posterior() -> Example:
@@ -126,18 +157,26 @@ def asian_call() -> Example:
         drift += 0.1 * (0.075 * np.cumsum(prices[::-1])[::-1] / 16 / (prices.mean() - 55) - drift)
     target = Normal(np.zeros(16), 1.0)
     problem = Expectation(payoff, target, args=(50.0,))
-    return Example("an Asian call on 16 dates", problem, 2.21173, target, Normal(drift, 1.0), freeze=("scale",))
+    return Example(
+        "an Asian call on 16 dates", problem, 2.21173, target, Normal(drift, 1.0), freeze=("scale",)
+    )
 
 
 BUILDERS: dict[str, Callable[[], Example]] = {
     "tail-4": tail,
     "two-bumps": two_bumps,
-    **{f"ball-{d}": functools.partial(ball, d, scale) for d, scale in {4: 0.442, 10: 0.301, 20: 0.218, 50: 0.14}.items()},
+    **{
+        f"ball-{d}": functools.partial(ball, d, scale)
+        for d, scale in {4: 0.442, 10: 0.301, 20: 0.218, 50: 0.14}.items()
+    },
     "ball-4-moment": ball_moment,
     "ball-20-event": ball_event,
     "sinc": sinc,
     "folded-normal": folded_normal,
-    **{f"constant-{name}": functools.partial(constant, name) for name in ("half-normal", "normal", "exponential", "beta", "gamma")},
+    **{
+        f"constant-{name}": functools.partial(constant, name)
+        for name in ("half-normal", "normal", "exponential", "beta", "gamma")
+    },
     "latent-bits": latent_bits,
     "latent-bits-posterior": latent_bits_posterior,
     "asian-call": asian_call,

@@ -3,14 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-
 import optax
 
 from jaxis.core import bits
 from jaxis.core.pytree import float_type
-from jaxis.tuning.descent import Optimizer
-from jaxis.tuning.loop import Settings
-from jaxis.tuning.tune import compiled_tune
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.mixture import Defensive, Mixture
@@ -20,6 +16,9 @@ from jaxis.results import Estimate
 from jaxis.solver import proposals
 from jaxis.solver.exploring import Explorer
 from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
+from jaxis.tuning.descent import Optimizer
+from jaxis.tuning.loop import Settings
+from jaxis.tuning.tune import compiled_tune
 
 UNTUNED = "the untuned proposal"
 AS_IT_IS = Candidate(UNTUNED, None, "iid")
@@ -39,12 +38,20 @@ def candidates(explorer: Explorer) -> list[Candidate]:
     bases = []
     for fit in explorer.final_fits() if view.informed else [explorer.first_guess()]:
         count = int(np.count_nonzero(np.asarray(fit.weights)))
-        bases.append((f"a defensive mixture of {count} component{'s' * (count > 1)}", *proposals.polished(fit, space, *points)))
+        bases.append(
+            (
+                f"a defensive mixture of {count} component{'s' * (count > 1)}",
+                *proposals.polished(fit, space, *points),
+            )
+        )
     if space.proper:
         bases.insert(0, (UNTUNED, *proposals.untuned(bases[0][1], *points)))
     if space.proper and not space.discrete and view.arrived and space.dimension <= _MOST_GRID_DIMENSIONS:
         bases.append(("a defensive VEGAS grid", *proposals.gridded(*points)))
-    found = [Candidate(name, Warped(base, space.chart), "sobol", float(moment) if view.arrived else 0) for name, base, moment in bases]
+    found = [
+        Candidate(name, Warped(base, space.chart), "sobol", float(moment) if view.arrived else 0)
+        for name, base, moment in bases
+    ]
     least = min(candidate.log_moment for candidate in found)
     found = [candidate for candidate in found if not candidate.log_moment > least + _HOPELESS]
     keyed = isinstance(explorer.problem.target, Distribution) and not space.proper
@@ -55,11 +62,25 @@ def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
     """The target's own family, tuned, and its cost. For discrete inputs it beats any law of the coordinates."""
     target, view = explorer.space.chart, explorer.view
     steps = min(max(allowance // 256, 25), 200)
-    settings = Settings(Optimizer(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))), steps, allowance // steps, "variance", ())
+    settings = Settings(
+        Optimizer(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))),
+        steps,
+        allowance // steps,
+        "variance",
+        (),
+    )
     tuned = compiled_tune(bits.as_key(explorer.seed), explorer.problem, target, settings)[0]
-    proposal = Defensive._make(proposal=tuned.proposal, fallback=target, weight=jnp.asarray(np.array(0.05, float_type())))
-    seen = proposals.log_moment_of(proposal, explorer.space, explorer.pool.z, view.log_weights, view.log_s) if view.arrived else 0
-    return Candidate("the target's family, tuned and defensive", proposal, "sobol", float(seen)), tuned.evaluations
+    proposal = Defensive._make(
+        proposal=tuned.proposal, fallback=target, weight=jnp.asarray(np.array(0.05, float_type()))
+    )
+    seen = (
+        proposals.log_moment_of(proposal, explorer.space, explorer.pool.z, view.log_weights, view.log_s)
+        if view.arrived
+        else 0
+    )
+    return Candidate(
+        "the target's family, tuned and defensive", proposal, "sobol", float(seen)
+    ), tuned.evaluations
 
 
 def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Candidate, Estimate]:
@@ -74,10 +95,15 @@ def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Ca
 
 def _ranked(options: list[Candidate], runner: Runner, n: int) -> list[tuple[float, Candidate, Estimate]]:
     pilots = [runner.run(candidate, LEAST_GROUPS, n // LEAST_GROUPS) for candidate in options]
-    logs = np.array([_log_errors(pilot) + np.log(_distrust(c, pilot)) for c, pilot in zip(options, pilots, strict=True)])
+    logs = np.array(
+        [_log_errors(pilot) + np.log(_distrust(c, pilot)) for c, pilot in zip(options, pilots, strict=True)]
+    )
     with np.errstate(invalid="ignore", over="ignore"):
         relative = np.exp(2 * np.nan_to_num(logs - logs.min(0), nan=0, posinf=100))
-    return sorted(zip(np.sqrt(relative.mean(1)), options, pilots, strict=True), key=lambda entry: (entry[0], entry[1].log_moment))
+    return sorted(
+        zip(np.sqrt(relative.mean(1)), options, pilots, strict=True),
+        key=lambda entry: (entry[0], entry[1].log_moment),
+    )
 
 
 def flat(tree: jax.Array) -> np.ndarray:
@@ -116,8 +142,12 @@ def compact(candidate: Candidate, problem: Problem) -> Distribution:
         if not isinstance(part, Mixture):
             return part
         used = np.asarray(part.weights) > 0
-        return Mixture._stacked(*jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[used]), (part.stacks[0], part.weights)))
+        return Mixture._stacked(
+            *jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[used]), (part.stacks[0], part.weights))
+        )
 
     base = candidate.proposal.base
     assert isinstance(base, Defensive)
-    return candidate.proposal._replace(base=base._replace(proposal=trimmed(base.proposal), fallback=trimmed(base.fallback)))
+    return candidate.proposal._replace(
+        base=base._replace(proposal=trimmed(base.proposal), fallback=trimmed(base.fallback))
+    )

@@ -39,7 +39,11 @@ def _depth(problem: Problem, space: Space, z: jax.Array) -> tuple[jax.Array, jax
         x, log_jacobian = push(space.chart, z)
         outcome = problem._at(x)
         values = ravel(outcome.value).astype(z.dtype)
-        log_f = log_sum(values if problem.log else safe_log(jnp.abs(values))) if problem.target._normalized() else 0
+        log_f = (
+            log_sum(values if problem.log else safe_log(jnp.abs(values)))
+            if problem.target._normalized()
+            else 0
+        )
         return -(outcome.log_density + log_jacobian + log_f)
 
     def slope(z: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -50,7 +54,9 @@ def _depth(problem: Problem, space: Space, z: jax.Array) -> tuple[jax.Array, jax
     return value, gradient, hessian
 
 
-def climb(problem: Problem, space: Space, starts: np.ndarray, allowance: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
+def climb(
+    problem: Problem, space: Space, starts: np.ndarray, allowance: int
+) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
     """The distinct peaks reached, largest mass first, each as a centre and a Cholesky factor; and the cost.
 
     A Hessian counts as one evaluation for each dimension, and one more.
@@ -81,7 +87,11 @@ def climb(problem: Problem, space: Space, starts: np.ndarray, allowance: int) ->
                     found.append((here[0] + np.log(curvatures).sum() / 2, z, lower * np.sign(np.diag(lower))))
                 break
             there = at(z - length * step)
-            z, here, length = (z - length * step, there, min(2 * length, 1)) if there[0] < here[0] else (z, here, length / 4)
+            z, here, length = (
+                (z - length * step, there, min(2 * length, 1))
+                if there[0] < here[0]
+                else (z, here, length / 4)
+            )
     return [(centre, lower) for _, centre, lower in sorted(found, key=lambda peak: peak[0])], spent
 
 

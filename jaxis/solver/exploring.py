@@ -1,6 +1,5 @@
 """Finds where the integrand lives, by stages that temper it less and less."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core import bits
+from jaxis.core.compiler import compiled
 from jaxis.core.pytree import float_type
 from jaxis.distributions.base import draws, log_sum
 from jaxis.distributions.ellipsoid import MOST_FULL_DIMENSIONS, upright
@@ -44,7 +43,9 @@ class Pool(NamedTuple):
     @property
     def log_s(self) -> jax.Array:
         filled = jnp.arange(POOLED_STAGES) < self.count
-        return log_sum(jnp.where(filled[:, None], self.log_densities, -jnp.inf), 0) - jnp.log(filled.sum() * 1.0)
+        return log_sum(jnp.where(filled[:, None], self.log_densities, -jnp.inf), 0) - jnp.log(
+            filled.sum() * 1.0
+        )
 
 
 class View(NamedTuple):
@@ -75,7 +76,9 @@ def _empty_pool(stage: Mixture, z: jax.Array, seen: Seen) -> Pool:
 
 
 @compiled("integrand", "proper", outermost=True)
-def _pooled(pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Integrand, proper: bool) -> tuple[Pool, View]:
+def _pooled(
+    pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Integrand, proper: bool
+) -> tuple[Pool, View]:
     slot, n = pool.count % POOLED_STAGES, len(z)
 
     def put(old: jax.Array, new: jax.Array, axis: int = 0) -> jax.Array:
@@ -86,19 +89,27 @@ def _pooled(pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Int
 
     def densities(index: jax.Array) -> jax.Array:
         """First the new stage at each stage's points, then each stage at the new points."""
-        law, points = jnp.where(index < POOLED_STAGES, jnp.stack([slot, index]), jnp.stack([index - POOLED_STAGES, slot]))
+        law, points = jnp.where(
+            index < POOLED_STAGES, jnp.stack([slot, index]), jnp.stack([index - POOLED_STAGES, slot])
+        )
         mixture = jax.tree.map(lambda leaf: leaf[law], stages)
         return fitting.log_mixture(mixture, jax.lax.dynamic_slice_in_dim(all_z, points * n, n))
 
     row, columns = jnp.split(jax.lax.map(densities, jnp.arange(2 * POOLED_STAGES, dtype=jnp.int32)), 2)
     log_densities = put(pool.log_densities.at[slot].set(row.ravel()), columns, 1)
-    pool = pool._replace(stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, count=pool.count + 1)
+    pool = pool._replace(
+        stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, count=pool.count + 1
+    )
     uphill = fitting.uphill_of(z, seen.score) if proper and seen.score is not None else jnp.zeros(z.shape[1])
-    pool, log_weights, eased, informed, arrived = _tempered(pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper)
+    pool, log_weights, eased, informed, arrived = _tempered(
+        pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper
+    )
     return pool, View(log_weights, pool.log_s, fitting.cloud_of(pool.z, eased, uphill), informed, arrived)
 
 
-def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integrand, proper: bool) -> tuple[Pool, jax.Array, jax.Array, jax.Array, jax.Array]:
+def _tempered(
+    pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integrand, proper: bool
+) -> tuple[Pool, jax.Array, jax.Array, jax.Array, jax.Array]:
     """Raises the event's level and the power as far as the pool resolves the result."""
     seen, log_s, n = pool.seen, pool.log_s, len(newest.log_density)
     log_reference = jax.vmap(log_standard)(pool.z) if proper else jnp.zeros_like(log_s)
@@ -113,7 +124,9 @@ def _tempered(pool: Pool, newest: Seen, is_newest: jax.Array, integrand: Integra
         levels = tempering.levels_passed_by(newest.score, counts)
         density = weights(seen.log_density, pool.power)
         sizes = effective_size(jnp.where(seen.score > levels[:, None], density, -jnp.inf))
-        level = jnp.maximum(jnp.max(jnp.where(sizes >= min(goal, 8 + 12 * pool.z.shape[1]), levels, levels[-1])), pool.level)
+        level = jnp.maximum(
+            jnp.max(jnp.where(sizes >= min(goal, 8 + 12 * pool.z.shape[1]), levels, levels[-1])), pool.level
+        )
         seen = tempering.at_level(seen, level)
 
     log_h = integrand.log_magnitude(seen, log_s)
@@ -227,11 +240,17 @@ class Explorer:
         patience = usual // 2 if d <= _MOST_TEMPERED_DIMENSIONS else 0
         projects = self.space.event and self.space.proper
         searched = self.space.discrete or (not projects and (self.space.event or d > MOST_FULL_DIMENSIONS))
-        while self.spent + self.n <= most * self.n and settled < (POOLED_STAGES - 2 if self.stages < usual else 2):
+        while self.spent + self.n <= most * self.n and settled < (
+            POOLED_STAGES - 2 if self.stages < usual else 2
+        ):
             stage, spare = next(openings, None), (most - self.stages - 1) * self.n
             if stage is None and self.view.informed:
                 due = self.stages >= patience
-                if not searched and spare > 0 and (due or self.untempered if projects else due and not self.untempered):
+                if (
+                    not searched
+                    and spare > 0
+                    and (due or self.untempered if projects else due and not self.untempered)
+                ):
                     stage, searched = self._projected() if projects else self._climbed(spare // 4), True
                     advance(self.climbing)
                 settled += bool(self.view.arrived)

@@ -1,18 +1,16 @@
 """Fits a mixture of ellipsoids to weighted points by EM. Shapes are fixed: a spare component has weight 0."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.compiler import compiled
 from jaxis.core import bits, cube
-from jaxis.core.pytree import select
+from jaxis.core.compiler import compiled
+from jaxis.core.linalg import cholesky, eigh, product
 from jaxis.distributions.base import log_sum, safe_log
 from jaxis.distributions.ellipsoid import Ellipsoid, log_densities
-from jaxis.core.linalg import inverse_lower, product, eigh, cholesky
 from jaxis.distributions.mixture import Mixture
 from jaxis.weighted import first_reaching
 
@@ -83,7 +81,9 @@ def refitted(old: Ellipsoid, cloud: Cloud, shares: jax.Array, least: float = 4) 
         values, vectors = eigh((n * product(y.T * shares, y) + jnp.eye(d)) / (n + 1) / jnp.outer(unit, unit))
         reach = jnp.sqrt(d / n) + 1 / jnp.sqrt(n)
         noise = (values > jnp.maximum(1 - reach, 0) ** 2) & (values < (1 + reach) ** 2)
-        values = jnp.where(noise, jnp.sum(values * noise) / jnp.maximum(noise.sum(), 1), jnp.maximum(values, 1e-4))
+        values = jnp.where(
+            noise, jnp.sum(values * noise) / jnp.maximum(noise.sum(), 1), jnp.maximum(values, 1e-4)
+        )
         lower = product(lower, cholesky(product(vectors * values, vectors.T)))
     # The mean shrinks to the line uphill from the origin, as far as noise explains its distance from it.
     aside = loc - jnp.sum(loc * cloud.uphill) * cloud.uphill
@@ -109,7 +109,9 @@ def _seeded(cloud: Cloud, seed: jax.Array, slots: int, active: jax.Array) -> jax
         return jnp.minimum(nearest, distance), distance
 
     distances = lax.scan(add, jnp.full(POINTS, 1e30, levels.dtype), levels)[1]
-    return jax.nn.one_hot(jnp.argmin(jnp.where(place[:, None] < active, distances, jnp.inf), 0), slots, axis=0)
+    return jax.nn.one_hot(
+        jnp.argmin(jnp.where(place[:, None] < active, distances, jnp.inf), 0), slots, axis=0
+    )
 
 
 def _merged(fit: Fit, shares: jax.Array) -> jax.Array:
@@ -151,7 +153,9 @@ def refined(fit: Fit, cloud: Cloud, shares: jax.Array, rounds: int) -> Refined:
 
 
 @compiled("slots", outermost=True)
-def started(whole: Ellipsoid, cloud: Cloud, seed: jax.Array, slots: int, points_each: int) -> tuple[Ellipsoid, Fit, jax.Array]:
+def started(
+    whole: Ellipsoid, cloud: Cloud, seed: jax.Array, slots: int, points_each: int
+) -> tuple[Ellipsoid, Fit, jax.Array]:
     """One Gaussian for all the points, and a start for EM with as many components as they can bear."""
     everything = jnp.ones(POINTS)
     whole = refitted(whole, cloud, everything, least=0)

@@ -1,21 +1,18 @@
 """From a fit to a proposal that is safe to draw from."""
 
-
 import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
 
+from jaxis.core import cube
 from jaxis.core.compiler import compiled
-from jaxis.core.pytree import select
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.ellipsoid import Ellipsoid, upright
-from jaxis.core.linalg import product, eigh, cholesky
 from jaxis.distributions.gaussian import Normal, log_standard
 from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.vegas import Vegas
 from jaxis.distributions.warped import Probit, push
-from jaxis.core import cube
 from jaxis.solver.fitting import Fit, log_mixture
 from jaxis.solver.space import Space
 from jaxis.tuning import descent, grid, objectives
@@ -32,7 +29,9 @@ def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
 
     def wider(part: Ellipsoid) -> Ellipsoid:
         if part.tail is not None:
-            return part._replace(tail=jnp.clip(2 * part.tail, 1 / (3 + space.dimension), 1))._widened(space.widening)
+            return part._replace(tail=jnp.clip(2 * part.tail, 1 / (3 + space.dimension), 1))._widened(
+                space.widening
+            )
         if not space.event:
             return part._widened(space.widening)
         return part._at_least_standard()  # A narrower one has infinite variance on a half-space.
@@ -48,7 +47,9 @@ def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
 
 def _with_tails(fit: Fit, space: Space, tail: float) -> Fit:
     """Where the chart's own law bounds the integrand's tails, Gaussians are enough."""
-    return fit if space.proper else fit._replace(parts=fit.parts._replace(tail=jnp.full_like(fit.weights, tail)))
+    return (
+        fit if space.proper else fit._replace(parts=fit.parts._replace(tail=jnp.full_like(fit.weights, tail)))
+    )
 
 
 def _evened(weights: jax.Array) -> jax.Array:
@@ -62,11 +63,15 @@ def for_exploring(fit: Fit, space: Space) -> Mixture:
     fit, share = _with_tails(fit, space, 0), 0.8 if space.event else 0.4
     fallback = _fallback(fit, space, 0.25)
     parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), fit.parts, fallback.stacks[0])
-    return Mixture._stacked(parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights]))
+    return Mixture._stacked(
+        parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights])
+    )
 
 
 @compiled(outermost=True)
-def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
+def polished(
+    fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
+) -> tuple[Defensive, jax.Array]:
     """The fit with a defensive part, after descent on the variance over points already drawn.
 
     Like the other candidates, it comes with log ∫h²/q over (∫h)², as those points see it.
@@ -74,6 +79,7 @@ def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s
     fit = _with_tails(fit, space, 0.02 / space.dimension)
     fallback = _fallback(fit, space, 0.25)
     start = Mixture._stacked(*fit)
+
     # Batch b holds every 16th point, so that each spans all stages. The last few judge the result.
     def in_batches(values: jax.Array) -> jax.Array:
         return values.reshape(-1, _POLISH_BATCHES, *values.shape[1:]).swapaxes(0, 1)
@@ -87,7 +93,9 @@ def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15 / space.dimension**0.5, _POLISH_STEPS), b2=0.99)
 
-    def step(index: jax.Array, state: tuple[Distribution, descent.Descent]) -> tuple[Distribution, descent.Descent]:
+    def step(
+        index: jax.Array, state: tuple[Distribution, descent.Descent]
+    ) -> tuple[Distribution, descent.Descent]:
         batch = jax.tree.map(lambda a: a[index % training], batches)
 
         def loss(q: Distribution) -> jax.Array:
@@ -101,9 +109,16 @@ def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s
     end = lax.fori_loop(0, _POLISH_STEPS, step, (start, descent.begin(optimizer, coordinates)))[0]
 
     both = jax.tree.map(lambda *pair: jnp.stack(pair), start, end)
-    ratios = lax.map(lambda q: jnp.logaddexp(log_mixture(q, z) + jnp.log1p(-_DEFENCE), log_fallback) - log_s, both)
-    held_out, judged = batches[1][training:].ravel(), jax.vmap(lambda ratio: in_batches(ratio)[training:].ravel())(ratios)
-    choice = jnp.argmin(jnp.nan_to_num(jax.vmap(lambda r: objectives.loss(held_out, r, judged[0], True))(judged), nan=jnp.inf))
+    ratios = lax.map(
+        lambda q: jnp.logaddexp(log_mixture(q, z) + jnp.log1p(-_DEFENCE), log_fallback) - log_s, both
+    )
+    held_out, judged = (
+        batches[1][training:].ravel(),
+        jax.vmap(lambda ratio: in_batches(ratio)[training:].ravel())(ratios),
+    )
+    choice = jnp.argmin(
+        jnp.nan_to_num(jax.vmap(lambda r: objectives.loss(held_out, r, judged[0], True))(judged), nan=jnp.inf)
+    )
     best = jax.tree.map(lambda pair: pair[choice], both)
     if not space.proper:  # Tails that polishing made heavier call for heavier ones still behind them.
         fallback = _fallback(Fit(best.stacks[0], best.weights), space, 0)
@@ -112,12 +127,16 @@ def polished(fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s
 
 
 @compiled(outermost=True)
-def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
+def untuned(
+    like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
+) -> tuple[Defensive, jax.Array]:
     """The chart's own law in the shapes of `like`, so that it needs no compilation of its own."""
     assert isinstance(like.fallback, Mixture)
     weights = jnp.zeros_like(like.fallback.weights).at[-1].set(1)
     d = like._width()
-    parts = jax.tree.map(lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d)))
+    parts = jax.tree.map(
+        lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d))
+    )
     proposal = like._replace(fallback=Mixture._stacked(parts, weights), weight=jnp.ones_like(like.weight))
     return proposal, objectives.log_second_moment(log_weights, jax.vmap(log_standard)(z) - log_s)
 
@@ -138,7 +157,9 @@ def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Def
 
 
 @compiled(outermost=True)
-def log_moment_of(proposal: Distribution, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> jax.Array:
+def log_moment_of(
+    proposal: Distribution, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
+) -> jax.Array:
     """The same moment, for a law of the problem's own points."""
 
     def log_q(z: jax.Array) -> jax.Array:

@@ -1,15 +1,14 @@
 """Estimates of any length from one compilation of the estimator loop."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core import bits
+from jaxis.core.compiler import compiled
 from jaxis.distributions.base import Distribution
 from jaxis.engine.loop import Loop, Tally
 from jaxis.engine.points import MAX_DRAWS, PointSet
@@ -30,9 +29,18 @@ class Candidate(NamedTuple):
     """What exploring saw of log ∫h²/q over (∫h)², to hold a pilot run against."""
 
 
-def _loop(problem: Problem, proposal: Distribution | None, points: str, grain: int, groups: jax.Array, size: jax.Array) -> Loop:
+def _loop(
+    problem: Problem,
+    proposal: Distribution | None,
+    points: str,
+    grain: int,
+    groups: jax.Array,
+    size: jax.Array,
+) -> Loop:
     most_groups = 0 if points == "iid" else MOST_GROUPS
-    point_set = PointSet(points, groups * size, groups, size, most_groups, (grain // LEAST_GROUPS, MAX_DRAWS // LEAST_GROUPS))
+    point_set = PointSet(
+        points, groups * size, groups, size, most_groups, (grain // LEAST_GROUPS, MAX_DRAWS // LEAST_GROUPS)
+    )
     return Loop(problem, proposal, point_set, total_draws=0)
 
 
@@ -40,7 +48,14 @@ _compiled = compiled("points", "grain", outermost=True)
 
 
 @_compiled
-def _empty(problem: Problem, proposal: Distribution | None, points: str, grain: int, groups: jax.Array, size: jax.Array) -> Tally:
+def _empty(
+    problem: Problem,
+    proposal: Distribution | None,
+    points: str,
+    grain: int,
+    groups: jax.Array,
+    size: jax.Array,
+) -> Tally:
     return _loop(problem, proposal, points, grain, groups, size).empty()
 
 
@@ -64,7 +79,9 @@ def _resume(
 class Runner:
     """Makes independent estimates, and counts their evaluations."""
 
-    def __init__(self, problem: Problem, seed: jax.Array, grain: int, advance: Callable[[int], object]) -> None:
+    def __init__(
+        self, problem: Problem, seed: jax.Array, grain: int, advance: Callable[[int], object]
+    ) -> None:
         self.problem, self.seed, self.grain, self.advance = problem, seed, grain, advance
         self.runs = self.spent = 0
 
@@ -75,11 +92,20 @@ class Runner:
 
     def run(self, candidate: Candidate, groups: int, size: int) -> Estimate:
         seed, n = bits.derive(self.seed, bits.Stream.RUNS, self.runs), groups * size
-        plan = self.problem, candidate.proposal, candidate.points, self.grain, np.int32(groups), np.int32(size)
+        plan = (
+            self.problem,
+            candidate.proposal,
+            candidate.points,
+            self.grain,
+            np.int32(groups),
+            np.int32(size),
+        )
         tally = _empty(*plan)
         for first in range(0, n, _BLOCK):
             last = min(first + _BLOCK, n)
-            tally, result = jax.block_until_ready(_resume(*plan, seed, tally, np.array([first, last], np.int32)))
+            tally, result = jax.block_until_ready(
+                _resume(*plan, seed, tally, np.array([first, last], np.int32))
+            )
             self.advance(last - first)
         self.runs, self.spent = self.runs + 1, self.spent + n
         return dataclasses.replace(result, evaluations=n)

@@ -1,6 +1,5 @@
 """The standard-normal coordinates that `solve` works in, and where it starts in them."""
 
-import functools
 import math
 from typing import Any
 
@@ -8,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core import checks
+from jaxis.core.compiler import compiled
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Pytree, Tree, float_type, ravel, unravel
 from jaxis.distributions.base import Distribution, batch_shape, corners, draws, shapes
@@ -83,7 +82,11 @@ def _flat_draws(target: Distribution) -> jax.Array:
 def draws_of(proposal: Distribution, problem: Problem, space: Space, seed: jax.Array, n: int) -> jax.Array:
     """Draws of an earlier proposal, in these coordinates."""
     matched(problem, proposal)
-    if isinstance(proposal, Warped) and not isinstance(space.chart, Box) and proposal._width() == space.dimension:
+    if (
+        isinstance(proposal, Warped)
+        and not isinstance(space.chart, Box)
+        and proposal._width() == space.dimension
+    ):
         return draws(proposal.base, seed, n)  # This also serves a chart that cannot be inverted.
     return jax.vmap(space.chart._to_normal)(draws(proposal, seed, n))
 

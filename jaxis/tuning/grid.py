@@ -41,7 +41,9 @@ def refined(proposal: Distribution, x: jax.Array, log_weights: jax.Array, log_s:
     edges = jax.vmap(refined_edges)(grid.edges, jax.vmap(mean_squares, 1)(index))
     digits = jnp.clip(((index + through) * (grid._cuts / grid.bins)).astype(jnp.int32), 0, grid._cuts - 1)
     cells = jnp.sum(digits * grid._cuts ** jnp.arange(index.shape[1]), -1)
-    count, first, second = jax.ops.segment_sum(jnp.stack([share, share * w, share * w**2], -1), cells, grid.spreads.size).T
+    count, first, second = jax.ops.segment_sum(
+        jnp.stack([share, share * w, share * w**2], -1), cells, grid.spreads.size
+    ).T
     count = jnp.where(count > 0, count, 1)
     spreads = jnp.maximum(second / count - (first / count) ** 2, 0)
     spreads = jnp.where(spreads.sum() > 0, spreads / spreads.sum(), 0)

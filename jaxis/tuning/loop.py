@@ -54,7 +54,9 @@ class Tuning:
     def __init__(self, problem: Problem, proposal: Distribution, settings: Settings) -> None:
         self.problem, self.given, self_normalized = matched(*lax.stop_gradient((problem, proposal)))
         self.settings, self.integrand = settings, objectives.Integrand(self.problem.log, self_normalized)
-        start, self.chart = (self.given.base, self.given.chart) if isinstance(self.given, Warped) else (self.given, None)
+        start, self.chart = (
+            (self.given.base, self.given.chart) if isinstance(self.given, Warped) else (self.given, None)
+        )
         self.refines = grid.grid_of(start) is not None
         self.coordinates = descent.free_coordinates(start, settings.freeze)
         if not self.refines and not jax.tree.leaves(self.coordinates):
@@ -63,7 +65,9 @@ class Tuning:
                 "all. Use a Normal, a Mixture or a Vegas grid, or pass your own parameters as jaxis.Family."
             )
         dimension = size(self.coordinates if isinstance(start, Family) else start._template())
-        self.optimizer = settings.optimizer.value or descent.default_optimizer(max(dimension, 1), settings.steps)
+        self.optimizer = settings.optimizer.value or descent.default_optimizer(
+            max(dimension, 1), settings.steps
+        )
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
         stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
         self.start = jax.tree.map(lambda old, new: old if old.shape == new.shape else new, start, stepped)
@@ -71,7 +75,19 @@ class Tuning:
     def begin(self) -> State:
         optimizing = None if self.refines else descent.begin(self.optimizer, self.coordinates)
         zero, never = jnp.zeros(()), jnp.full((), jnp.inf, jnp.zeros(()).dtype)
-        return State(self.start, optimizing, self.start, zero, self.start, never, zero, zero, jnp.int32(0), jnp.array(False), zero)
+        return State(
+            self.start,
+            optimizing,
+            self.start,
+            zero,
+            self.start,
+            never,
+            zero,
+            zero,
+            jnp.int32(0),
+            jnp.array(False),
+            zero,
+        )
 
     def _draw(self, seed: jax.Array, state: State) -> tuple[Tree, jax.Array, jax.Array]:
         """Points, with their log q and log s. A quarter come from a wider q, and show where q is too narrow."""
@@ -85,7 +101,11 @@ class Tuning:
         both = draws(q, seed, n - n // 4), draws(wide, bits.derive(seed, bits.Stream.WIDE, 0), n // 4)
         x = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
         log_q, share = jax.vmap(q._log_prob)(x), n // 4 / n
-        return x, log_q, jnp.logaddexp(log_q + math.log(1 - share), jax.vmap(wide._log_prob)(x) + math.log(share))
+        return (
+            x,
+            log_q,
+            jnp.logaddexp(log_q + math.log(1 - share), jax.vmap(wide._log_prob)(x) + math.log(share)),
+        )
 
     def step(self, seed: jax.Array, state: State, index: jax.Array) -> tuple[State, History]:
         q, goal = state.proposal, math.sqrt(self.settings.n)
@@ -96,7 +116,11 @@ class Tuning:
         ess = objectives.effective_size(true_weights)
         record = History(self.integrand.relative_variance(seen, log_s, log_q), ess, self._in_place(q))
 
-        level = jnp.zeros(()) if seen.score is None else tempering.levels_passed_by(seen.score, np.array(round(2 * goal)))
+        level = (
+            jnp.zeros(())
+            if seen.score is None
+            else tempering.levels_passed_by(seen.score, np.array(round(2 * goal)))
+        )
         log_weights = self.integrand.log_magnitude(tempering.at_level(seen, level), log_s) - log_s
         eased, power = tempering.flattened(log_weights, goal)
         tempered = (level < 0) | (power < 1)
@@ -107,7 +131,9 @@ class Tuning:
             variance = (power == 1) & (self.settings.objective == "variance")
 
             def loss(candidate: Distribution) -> jax.Array:
-                return objectives.loss(eased, jax.vmap(candidate._log_prob)(x) - log_s, log_q - log_s, variance)
+                return objectives.loss(
+                    eased, jax.vmap(candidate._log_prob)(x) - log_s, log_q - log_s, variance
+                )
 
             moved, optimizing = descent.descend(self.optimizer, q, state.descent, loss)
         informed = jnp.any(log_weights > -jnp.inf)
@@ -125,11 +151,17 @@ class Tuning:
         return State(
             proposal=moved,
             descent=optimizing,
-            average=select(averaged == 1, moved, jax.tree.map(lambda a, b: _towards(a, b, 1 / averaged), state.average, moved)),
+            average=select(
+                averaged == 1,
+                moved,
+                jax.tree.map(lambda a, b: _towards(a, b, 1 / averaged), state.average, moved),
+            ),
             averaged=averaged,
             best=select(rank < state.best_loss, q, state.best),
             best_loss=jnp.minimum(rank, state.best_loss),
-            recent_loss=_towards(state.recent_loss, jnp.minimum(jnp.nan_to_num(seen_loss, nan=30), 30), recency),
+            recent_loss=_towards(
+                state.recent_loss, jnp.minimum(jnp.nan_to_num(seen_loss, nan=30), 30), recency
+            ),
             recent_tempering=_towards(state.recent_tempering, tempered * 1.0, jnp.maximum(recency, 0.2)),
             misses=jnp.where(informed, 0, state.misses + 1),
             broken=broken,
@@ -157,7 +189,12 @@ class Tuning:
             | flag(Status.SUPPORT_NOT_COVERED, support.uncovered(self.problem, self.given))
         )
         proposal = self._in_place(select(no_hits | diverged, state.best, state.average))
-        return Tuned(proposal=proposal, history=history, status=status, evaluations=self.settings.steps * self.settings.n)
+        return Tuned(
+            proposal=proposal,
+            history=history,
+            status=status,
+            evaluations=self.settings.steps * self.settings.n,
+        )
 
 
 def _towards(old: Any, new: Any, share: jax.Array) -> Any:

@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from jax import lax
 
-from jaxis.core.compiler import compiled
 from jaxis import problems
 from jaxis.core import bits, checks
 from jaxis.core import progress as progress_bar
+from jaxis.core.compiler import compiled
 from jaxis.core.pytree import size
 from jaxis.diagnostics.status import warn
 from jaxis.distributions.base import Distribution
@@ -60,7 +60,9 @@ def tune(
         proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
     refines = grid.grid_of(proposal) is not None
     if refines and (optimizer is not None or objective == "kl"):
-        raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
+        raise ValueError(
+            "a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective"
+        )
     settings = Settings(
         descent.Optimizer(optimizer),
         checks.count("steps", (20 if refines else 500) if steps is None else steps, 1, MAX_STEPS),
@@ -70,7 +72,11 @@ def tune(
     )
     checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
     with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
-        tuned, nonfinite = _in_blocks(key, problem, proposal, settings, advance) if progress else compiled_tune(key, problem, proposal, settings)
+        tuned, nonfinite = (
+            _in_blocks(key, problem, proposal, settings, advance)
+            if progress
+            else compiled_tune(key, problem, proposal, settings)
+        )
     warn(tuned.status, nonfinite)
     return tuned
 
@@ -83,9 +89,16 @@ def _begin(problem: Problem, proposal: Distribution, settings: Settings) -> Stat
 
 @compiled("settings")
 def _advance(
-    key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings, state: State, steps: jax.Array
+    key: jax.Array,
+    problem: Problem,
+    proposal: Distribution,
+    settings: Settings,
+    state: State,
+    steps: jax.Array,
 ) -> tuple[State, History]:
-    return lax.scan(functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps)
+    return lax.scan(
+        functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps
+    )
 
 
 @compiled("settings")
@@ -96,13 +109,19 @@ def _finish(
 
 
 @compiled("settings", guard=False)
-def compiled_tune(key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings) -> tuple[Tuned, jax.Array]:
+def compiled_tune(
+    key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings
+) -> tuple[Tuned, jax.Array]:
     run = problem, proposal, settings
     return _finish(*run, *_advance(key, *run, _begin(*run), jnp.arange(settings.steps, dtype=jnp.int32)))
 
 
 def _in_blocks(
-    key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings, advance: Callable[[int], object]
+    key: jax.Array,
+    problem: Problem,
+    proposal: Distribution,
+    settings: Settings,
+    advance: Callable[[int], object],
 ) -> tuple[Tuned, jax.Array]:
     run = problem, proposal, settings
     state, histories = _begin(*run), []

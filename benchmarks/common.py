@@ -1,0 +1,92 @@
+"""What the benchmarks share: timing, tables, and the record of where they ran."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxis
+
+RESULTS = Path(__file__).parent / "results"
+Row = dict[str, Any]
+Tables = dict[str, list[Row]]
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(run())
+    return time.perf_counter() - start
+
+
+def race(runs: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, float], dict[str, float]]:
+    """Each run's best warm time, and what its first call took beyond that. They take turns, to share any drift."""
+    first = {name: seconds(run) for name, run in runs.items()}
+    times = [{name: seconds(run) for name, run in runs.items()} for _ in range(rounds)]
+    warm = {name: min(entry[name] for entry in times) for name in runs}
+    return warm, {name: max(first[name] - warm[name], 0) for name in runs}
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def environment() -> Row:
+    versions = {}
+    for package in ("jaxis", "jax", "jaxlib", "optax", "numpy", "scipy", "numba", "vegas", "openturns"):
+        try:
+            versions[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    device = jax.devices()[0]
+    return {
+        "platform": device.platform,
+        "device": device.device_kind,
+        "processor": platform.machine(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+        **versions,
+    }
+
+
+def markdown(rows: list[Row]) -> str:
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return (
+                f"{value:,.0f}"
+                if 100 <= abs(value) < 1e7
+                else f"{value:.1e}"
+                if 0 < abs(value) < 0.01
+                else f"{value:.3g}"
+            )
+        return f"{value:,}" if isinstance(value, int) else str(value)
+
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [
+        columns,
+        ["---"] * len(columns),
+        *([cell(row.get(name, "")) for name in columns] for row in rows),
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def main(measure: Callable[[bool], Tables], name: str) -> None:
+    """Runs one benchmark, prints its tables and writes them as JSON."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
+    quick = parser.parse_args().quick
+    warnings.simplefilter("ignore", jaxis.ReliabilityWarning)  # The tables count flags.
+    tables = measure(quick)
+    RESULTS.mkdir(exist_ok=True)
+    record = {"environment": environment(), "quick": quick, "tables": tables}
+    (RESULTS / f"{name}{'-quick' * quick}.json").write_text(json.dumps(record, indent=1))
+    for title, rows in tables.items():
+        print(f"\n{title}\n\n{markdown(rows)}", flush=True)

@@ -1,0 +1,120 @@
+"""vegas, SciPy's Sobol points and OpenTURNS on gallery problems. They get the same compiled function, in float64."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.stats
+
+import jaxis
+from jaxis.distributions.warped import push
+
+
+class Answer(NamedTuple):
+    value: float
+    half_width: float
+    """Of a 95% interval."""
+    evaluations: int
+
+
+class Counted:
+    """A function of one point, for batches of any length. Padding them keeps it from compiling for each."""
+
+    def __init__(self, function: Callable[[jax.Array], jax.Array]) -> None:
+        self.compiled, self.calls = jax.jit(jax.vmap(function)), 0
+
+    def __call__(self, x: Any) -> np.ndarray:
+        x = np.asarray(x, float)
+        self.calls += len(x)
+        with jax.enable_x64(True):
+            padded = np.pad(
+                x, ((0, -len(x) % max(1024, 1 << max(len(x).bit_length() - 3, 0))), (0, 0)), mode="edge"
+            )
+            return np.asarray(self.compiled(padded), float)[: len(x)]
+
+
+@functools.cache
+def on_the_cube(name: str) -> tuple[Counted, int]:
+    problem = jaxis.gallery.get(name).problem
+    low, high = np.asarray(problem.target.low, float), np.asarray(problem.target.high, float)
+    volume = np.prod(high - low) if isinstance(problem, jaxis.Integral) else 1
+    return Counted(lambda u: volume * problem.f(low + (high - low) * u.reshape(low.shape))), low.size
+
+
+def vegas_integrator(name: str, seed: int) -> tuple[Callable[..., Any], Counted]:
+    import vegas
+
+    f, d = on_the_cube(name)
+    f.calls = 0
+    integrator = vegas.Integrator([[0, 1]] * d, ran_array_generator=np.random.default_rng(seed).random)
+    return functools.partial(integrator, vegas.lbatchintegrand(lambda x: f(x))), f
+
+
+def with_vegas(name: str, seed: int, budget: int) -> Answer:
+    """Ten discarded and ten kept iterations."""
+    integrate, f = vegas_integrator(name, seed)
+    integrate(nitn=10, neval=budget // 20)
+    result = integrate(nitn=10, neval=budget // 20)
+    return Answer(result.mean, 1.96 * result.sdev, f.calls)
+
+
+def with_sobol(name: str, seed: int, budget: int) -> Answer:
+    """About a dozen scramblings of a power of two."""
+    (f, d), rng, power = on_the_cube(name), np.random.default_rng(seed), int(math.log2(budget / 12))
+    means = [f(scipy.stats.qmc.Sobol(d, seed=rng).random_base2(power)).mean() for _ in range(budget >> power)]
+    half_width = scipy.stats.t.ppf(0.975, len(means) - 1) * scipy.stats.sem(means)
+    return Answer(float(np.mean(means)), half_width, len(means) << power)
+
+
+@functools.cache
+def in_standard_space(name: str) -> tuple[Counted, int]:
+    problem = jaxis.gallery.get(name).problem
+    return Counted(
+        lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold
+    ), problem.target._width()
+
+
+def with_openturns(method: str, name: str, seed: int, budget: int) -> Answer:
+    """Ten blocks a level, sized so that the levels that a first run needed fill the budget."""
+    return _openturns(method, name, seed, max(budget // 10 // _levels(method, name), 2))
+
+
+@functools.cache
+def _levels(method: str, name: str) -> int:
+    return min(_openturns(method, name, 10**6, 200).evaluations // 2000, 30)
+
+
+def _openturns(method: str, name: str, seed: int, block: int) -> Answer:
+    import openturns as ot
+
+    score, d = in_standard_space(name)
+    score.calls = 0
+
+    def limited(z: Any) -> np.ndarray:
+        if score.calls > 1000 * block:
+            raise RuntimeError("it does not reach the event")
+        return score(z)[:, None]
+
+    ot.Log.Show(ot.Log.NONE)
+    ot.RandomGenerator.SetSeed(seed)
+    margin = ot.CompositeRandomVector(
+        ot.PythonFunction(d, 1, func_sample=limited), ot.RandomVector(ot.Normal(d))
+    )
+    kind = {
+        "CE": ot.StandardSpaceCrossEntropyImportanceSampling,
+        "subset": ot.SubsetSampling,
+        "NAIS": ot.NAIS,
+    }[method]
+    algorithm = kind(ot.ThresholdEvent(margin, ot.Greater(), 0.0))
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.setBlockSize(block)
+    algorithm.setMaximumCoefficientOfVariation(0)
+    try:
+        algorithm.run()
+    except (RuntimeError, TypeError):
+        return Answer(math.nan, math.nan, score.calls)
+    result = algorithm.getResult()
+    return Answer(result.getProbabilityEstimate(), 1.96 * result.getStandardDeviation(), score.calls)

@@ -1,0 +1,140 @@
+"""The shapes of work that users bring, beside the plain JAX script; and what the main job costs in all."""
+
+import functools
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import baselines
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import Row, Tables, main, race, seconds
+from jax.scipy.stats import norm
+
+import jaxis
+
+KEY = jax.random.key(0)
+TAIL = jaxis.gallery.get("tail-4")
+
+PEAK_MEMORY = """
+import resource, jax, jax.numpy as jnp, jaxis
+problem = jaxis.Probability(jnp.sum, jaxis.Normal(jnp.zeros(10), 1), 15)
+jaxis.replicate(jax.random.key(0), problem, jaxis.Normal(jnp.full(10, 1.5), 1), n={}, replicates={})
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def replicated(problem: Any, q: Any, n: int, replicates: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    ours = functools.partial(jaxis.replicate, KEY, problem, q, n=n, replicates=replicates)
+    return ours, baselines.plain_jax(problem, q, n, replicates)
+
+
+def single(n: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    plain = jax.jit(functools.partial(baselines.plain_estimate, n=n))
+    return lambda: jaxis.estimate(KEY, TAIL.problem, TAIL.textbook, n=n), lambda: plain(
+        KEY, TAIL.problem, TAIL.textbook
+    )
+
+
+def sweep(count: int, n: int) -> list[Callable[[], Any]]:
+    example = jaxis.gallery.get("asian-call")
+
+    def over(estimate: Callable[..., Any]) -> Callable[[], Any]:
+        def at(key: jax.Array, spot: jax.Array) -> Any:
+            return estimate(
+                key,
+                jaxis.Expectation(example.problem.f, example.problem.target, args=(spot,)),
+                example.textbook,
+                n=n,
+            )
+
+        return functools.partial(
+            jax.jit(jax.vmap(at)), jax.random.split(KEY, count), jnp.linspace(45, 60, count)
+        )
+
+    return [over(jaxis.estimate), over(baselines.plain_estimate)]
+
+
+def plain_tuning(steps: int, n: int) -> Callable[[], Any]:
+    """Adam on the log second moment, from a start that already has hits. It has no tempering and no checks."""
+    optimizer = optax.adam(0.05)
+
+    def step(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
+        (loc, log_scale), memory = state
+        x = loc + jnp.exp(log_scale) * jax.random.normal(key, (n,))
+        fixed = jnp.where(x > 4, 2 * norm.logpdf(x) - norm.logpdf(x, loc, jnp.exp(log_scale)), -jnp.inf)
+        loss, slope = jax.value_and_grad(
+            lambda p: jax.nn.logsumexp(fixed - norm.logpdf(x, p[0], jnp.exp(p[1])))
+        )(state[0])
+        updates, memory = optimizer.update(slope, memory)
+        return (optax.apply_updates(state[0], updates), memory), loss
+
+    start = jnp.array([4.0, 0.0])
+    run = jax.jit(
+        lambda key: jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))
+    )
+    return lambda: run(KEY)
+
+
+def measure(quick: bool) -> Tables:
+    less, rounds = (100, 1) if quick else (1, 5)
+    wide, bumps = jaxis.gallery.get("linear-100").problem, jaxis.gallery.get("two-bumps").problem
+    ring = [
+        jaxis.Normal([0.5 * np.cos(angle), 0.5 * np.sin(angle)], [0.2, 0.2])
+        for angle in np.arange(16) * np.pi / 8
+    ]
+    full = jaxis.MultivariateNormal(np.full(100, 0.5), np.eye(100) - 0.003)
+    steps = 2000 // less
+    contests = {
+        "one estimate of 50,000,000 draws": single(50_000_000 // less),
+        "100,000 replicates of 100 draws": replicated(TAIL.problem, TAIL.textbook, 100, 100_000 // less),
+        "100 dimensions, full covariance, 128 × 10,000": replicated(wide, full, 10_000 // less, 128),
+        "16 components, 256 × 10,000": replicated(bumps, jaxis.Mixture(ring), 10_000 // less, 256),
+        "1,000 values of args, 2,000 draws each": sweep(1000 // less, 2000),
+        "one small call of 1,000 draws": single(1000),
+        "2,000 tuning steps of 2,000 draws": (
+            lambda: jaxis.tune(KEY, TAIL.problem, TAIL.textbook, steps=steps),
+            plain_tuning(steps, 2000),
+        ),
+    }
+    rows: list[Row] = []
+    for name, (ours, plain) in contests.items():
+        warm, compiling = race({"jaxis": ours, "plain": plain}, rounds * (20 if "small" in name else 1))
+        times = {
+            "jaxis, ms": 1e3 * warm["jaxis"],
+            "plain JAX, ms": 1e3 * warm["plain"],
+            "speed-up": warm["plain"] / warm["jaxis"],
+        }
+        rows.append(
+            {
+                "shape": name,
+                **times,
+                "jaxis compile, s": compiling["jaxis"],
+                "plain compile, s": compiling["plain"],
+            }
+        )
+
+    def python(*arguments: str) -> str:
+        return subprocess.run([sys.executable, *arguments], check=True, capture_output=True, text=True).stdout
+
+    warm = race(
+        {n: replicated(TAIL.problem, TAIL.textbook, n // less, 256)[0] for n in (100_000, 1_000_000)}, rounds
+    )[0]
+    peak = int(python("-c", PEAK_MEMORY.format(100_000 // less, 4096 // less))) / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+    costs = {
+        "`python -m jaxis`, with compiling, s": seconds(
+            lambda: python("-m", "jaxis", "--replicates", str(4096 // less))
+        ),
+        "peak host memory of 4,096 × 100,000 draws in 10 dimensions, MB": peak,
+        "time of 256 × 1,000,000 draws over that of 256 × 100,000": warm[1_000_000] / warm[100_000],
+    }
+    return {"shapes": rows, "costs": [{"what": what, "measured": value} for what, value in costs.items()]}
+
+
+if __name__ == "__main__":
+    main(measure, "shapes")

@@ -1,0 +1,20 @@
+import os
+
+# Tests run side by side, and BLAS threads that spin would starve the others.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    """Runs a test of the numerical core in both floating-point types."""
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)

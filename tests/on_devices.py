@@ -1,0 +1,40 @@
+"""Run by test_devices.py: prints results from several simulated devices, or as one of two processes."""
+
+import json
+import sys
+
+import jax
+
+if sys.argv[1:]:
+    address, process = sys.argv[1:]
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.distributed.initialize(
+        address, 2, int(process), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+elif __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+
+import numpy as np
+
+import jaxis as jx
+
+
+def results(meshes):
+    key, tail, folded = jax.random.key(0), jx.gallery.get("tail-4"), jx.gallery.get("folded-normal")
+    runs = jx.replicate(key, tail.problem, tail.textbook, n=2000, replicates=11, mesh=meshes[0])
+    found = [*runs.values, *runs.stderrs]
+    for mesh, example, proposal, points in (
+        (meshes[1], tail, tail.textbook, "latin"),
+        (meshes[2], folded, folded.start, "iid"),
+    ):
+        one = jx.estimate(key, example.problem, proposal, n=50_003, points=points, mesh=mesh, chunk_size=5000)
+        found += [one.value, one.stderr, one.ess, one.khat, one.evaluations]
+    return [float(number) for number in found]
+
+
+if __name__ == "__main__":
+    explicit, square = (
+        jax.make_mesh((4,), ("i",)),
+        jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b")),
+    )
+    print("results", json.dumps(results([explicit, square, explicit])))

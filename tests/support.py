@@ -1,0 +1,53 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+def assert_estimates(result, exact, cap):
+    """Within 5 reported errors of the reference, and with a relative error below the cap."""
+    for value, stderr, truth in zip(*map(jax.tree.leaves, (result.value, result.stderr, exact)), strict=True):
+        value, stderr, truth = np.broadcast_arrays(*(np.asarray(a, float) for a in (value, stderr, truth)))
+        assert np.all(np.abs(value - truth) <= 5 * stderr), f"{value} ± {stderr} misses {truth}"
+        assert np.all(stderr <= cap * np.where(truth == 0, 1, np.abs(truth))), (
+            f"{value} ± {stderr} is too wide"
+        )
+
+
+def relative_variance(result):
+    return result.evaluations * float(result.rel_stderr) ** 2
+
+
+def identity(x):
+    return x
+
+
+def square(x):
+    return x**2
+
+
+def run_python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+class Compilations:
+    """Counts what XLA compiles while it is open."""
+
+    def __enter__(self):
+        self.count = 0
+        jax.monitoring.register_event_duration_secs_listener(self._seen)
+        return self
+
+    def __exit__(self, *_):
+        jax.monitoring.unregister_event_duration_listener(self._seen)
+
+    def _seen(self, event, *_, **__):
+        self.count += event.endswith("backend_compile_duration")

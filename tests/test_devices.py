@@ -1,0 +1,82 @@
+import json
+import signal
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, run_python
+
+import jaxis as jx
+
+SCRIPT = ROOT / "tests" / "on_devices.py"
+
+
+def printed(*arguments):
+    return json.loads(run_python(SCRIPT, *arguments).partition("results ")[2].splitlines()[0])
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    from on_devices import results
+
+    return results([None] * 3)
+
+
+def test_four_devices_agree_with_one(on_one_device):
+    np.testing.assert_allclose(printed(), on_one_device, rtol=5e-4)
+
+
+def test_two_processes_agree_with_one_device(on_one_device):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with ThreadPoolExecutor(2) as pool:
+        for found in pool.map(lambda process: printed(address, process), (0, 1)):
+            np.testing.assert_allclose(found, on_one_device, rtol=5e-4)
+
+
+@pytest.mark.parametrize("verb", ["estimate", "replicate", "sample", "tune"])
+def test_verbs_lower_for_cuda(verb, key, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Takes the paths and chunk sizes of a GPU.
+    target = jx.MultivariateNormal(0, np.eye(3) + 1)
+    proposal = jx.Defensive(jx.LowRankNormal(0, 2, np.ones((3, 1))), target)
+    options = {"estimate": {"n": 2**28, "points": "sobol"}, "replicate": {"n": 1e4, "replicates": 1e5}}.get(
+        verb, {"n": 1000}
+    )
+    problem = jx.Probability(lambda x: jnp.sum(x), target, 3)
+    run = jax.jit(lambda key: jax.tree.leaves(getattr(jx, verb)(key, problem, proposal, **options)))
+    text = jax.export.export(run, platforms=["cuda"])(key).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in text.replace("test_verbs_lower", "") and "lapack" not in text
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_progress_changes_no_result(key, capsys):
+    example = jx.gallery.get("tail-4")
+    for verb, options in ((jx.replicate, {"n": 2000, "replicates": 1009}), (jx.tune, {"steps": 100})):
+        quiet, shown = (
+            verb(key, example.problem, example.textbook, **options, progress=p) for p in (False, True)
+        )
+        jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(quiet), jax.tree.leaves(shown))
+        assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_run_of_hours():
+    code = (
+        "import jax, jaxis, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "e = jaxis.gallery.get('tail-4');"
+        "jaxis.replicate(jax.random.key(0), e.problem, e.textbook, n=1e6, replicates=1e7, progress=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as process:
+        try:
+            next(line for line in process.stderr if "/10000000" in line and " 0/" not in line)
+            process.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()

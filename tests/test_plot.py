@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxis as jx
+
+TAIL, BUMPS = jx.gallery.get("tail-4"), jx.gallery.get("two-bumps")
+
+
+@pytest.fixture
+def ax():
+    figure, axes = pyplot.subplots()
+    yield axes
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_convergence_ends_at_the_estimate(ax, key):
+    assert jx.plot.convergence(key, TAIL.problem, TAIL.textbook, n=2000, exact=TAIL.exact, ax=ax) is ax
+    assert ax.lines[0].get_ydata()[-1] == pytest.approx(
+        jx.estimate(key, TAIL.problem, TAIL.textbook, n=2000).value, rel=1e-4
+    )
+
+
+def test_replicates_are_all_counted(ax, key):
+    assert (
+        jx.plot.replicates(
+            jx.replicate(key, TAIL.problem, TAIL.textbook, n=2000, replicates=500), TAIL.exact, ax=ax
+        )
+        is ax
+    )
+    assert sum(bar.get_height() for bar in ax.patches) == 500
+
+
+def test_history_and_grid(ax, key):
+    tuned = jx.tune(key, BUMPS.problem, steps=5)
+    np.testing.assert_array_equal(
+        jx.plot.history(tuned, ax=ax).lines[0].get_ydata(), tuned.history.relative_variance
+    )
+    ax.clear()
+    assert len(jx.plot.grid(tuned.proposal, lines=16, ax=ax).collections[0].get_segments()) == 17
+    assert len(jx.plot.grid(jx.Vegas(0, 1), lines=8, ax=ax).patches) == 8
+
+
+def test_proposal_in_one_and_two_dimensions(ax):
+    x, density = jx.plot.proposal(TAIL.problem, TAIL.textbook, limits=(0, 8), ax=ax).lines[0].get_data()
+    assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-3)
+    ax.clear()
+    assert jx.plot.proposal(BUMPS.problem, jx.Normal([0, 0], 0.5), ax=ax).collections[
+        0
+    ].get_array().mean() == pytest.approx(1 / 4)
+
+
+def test_tail_names_its_shape(ax):
+    logs = -0.7 * np.log(1 - (np.arange(1000) + 0.5) / 1000)
+    assert "k = 0.67" in jx.plot.tail(jx.WeightedSample(logs, logs), ax=ax).lines[1].get_label()
