@@ -28,7 +28,8 @@ def results(meshes):
         (meshes[2], folded, folded.start, "iid"),
     ):
         one = jx.estimate(key, example.problem, proposal, n=50_003, points=points, mesh=mesh, chunk_size=5000)
-        found += [one.value, one.stderr, one.ess, one.khat, one.evaluations]
+        # khat is compared in absolute terms.
+        found += [one.value, one.stderr, one.ess, 100 + one.khat, one.evaluations]
     return [float(number) for number in found]
 
 

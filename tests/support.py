@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,6 +17,10 @@ def assert_estimates(result, exact, cap):
         assert np.all(stderr <= cap * np.where(truth == 0, 1, np.abs(truth))), (
             f"{value} ± {stderr} is too wide"
         )
+
+
+def approx(expected, **tolerances):
+    return pytest.approx(float(expected), **tolerances)
 
 
 def relative_variance(result):

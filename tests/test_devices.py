@@ -28,7 +28,7 @@ def on_one_device():
 
 
 def test_four_devices_agree_with_one(on_one_device):
-    np.testing.assert_allclose(printed(), on_one_device, rtol=5e-4)
+    np.testing.assert_allclose(printed(), on_one_device, rtol=1e-4)
 
 
 def test_two_processes_agree_with_one_device(on_one_device):
@@ -37,7 +37,7 @@ def test_two_processes_agree_with_one_device(on_one_device):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with ThreadPoolExecutor(2) as pool:
         for found in pool.map(lambda process: printed(address, process), (0, 1)):
-            np.testing.assert_allclose(found, on_one_device, rtol=5e-4)
+            np.testing.assert_allclose(found, on_one_device, rtol=1e-4)
 
 
 @pytest.mark.parametrize("verb", ["estimate", "replicate", "sample", "tune"])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_estimates
+from support import approx, assert_estimates
 
 import jaxis as jx
 from jaxis.core.pytree import ravel, size, unravel
@@ -113,7 +113,7 @@ def lattice(name):
 @each_law
 def test_density_integrates_to_one_and_draws_follow_it(name, key):
     law, flat, mass = lattice(name)
-    assert mass.sum() == pytest.approx(1, abs=3e-4)
+    assert mass.sum() == approx(1, abs=3e-4)
     n = 50_000
     draws = np.asarray(jax.vmap(ravel)(law.sample(key, (n,))))
     for direction in [[1]] if flat.shape[1] == 1 else [[1, 1e-3], [1e-3, 1], [1, -0.73]]:
@@ -183,9 +183,7 @@ def test_gamma_family_keeps_its_precision_and_small_shapes(key):
 
 
 def test_gamma_draws_have_the_right_derivative(key):
-    assert jax.grad(lambda a: jx.Gamma(a, 2.0).sample(key, 20_000).mean())(3.0) == pytest.approx(
-        0.5, rel=0.02
-    )
+    assert jax.grad(lambda a: jx.Gamma(a, 2.0).sample(key, 20_000).mean())(3.0) == approx(0.5, rel=0.02)
 
 
 def test_arguments_read_back_and_cannot_change():

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support import ROOT
+from support import ROOT, approx
 
 import jaxis
 from jaxis.__main__ import main
@@ -30,7 +30,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
         exec(code, scope)
         printed = capsys.readouterr().out
         if output:  # Later digits may differ between processors and versions of JAX.
-            assert numbers(printed)[0] == pytest.approx(numbers(output)[0], rel=0.05), printed
+            assert numbers(printed)[0] == approx(numbers(output)[0], rel=0.05), printed
 
 
 def test_links_lead_somewhere():

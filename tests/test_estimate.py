@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import Compilations, assert_estimates, identity, relative_variance, square
+from support import Compilations, approx, assert_estimates, identity, relative_variance, square
 
 import jaxis as jx
 from jaxis import gallery
@@ -18,10 +18,10 @@ def test_main_job_has_the_variance_of_theory_and_covers(key, precision):
     example = gallery.get("tail-4")
     runs = jx.replicate(key, example.problem, example.textbook, n=10_000, replicates=4096)
     assert runs.values.dtype == precision and runs.ok.all()
-    assert 10_000 * runs.variance / example.exact**2 == pytest.approx(4.511, rel=0.1)
+    assert 10_000 * runs.variance / example.exact**2 == approx(4.511, rel=0.1)
     assert 0.93 <= runs.coverage(example.exact) <= 0.97
     assert abs(runs.bias(example.exact)) < 5 * math.sqrt(runs.variance / 4096)
-    assert runs.rmse(example.exact) == pytest.approx(math.sqrt(runs.variance), rel=0.01)
+    assert runs.rmse(example.exact) == approx(math.sqrt(runs.variance), rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_worked_examples_have_their_listed_variances(name, textbook, listed, key
     example = gallery.get(name)
     result = jx.estimate(key, example.problem, example.textbook if textbook else None, n=1e6)
     assert_estimates(result, example.exact, 0.03)
-    assert relative_variance(result) == pytest.approx(listed, rel=0.1)
+    assert relative_variance(result) == approx(listed, rel=0.1)
 
 
 def test_ball_moment(key):
@@ -55,8 +55,8 @@ def test_folded_normal_from_an_unnormalised_proposal(key, precision):
     example = gallery.get("folded-normal")
     result = jx.estimate(key, example.problem, example.textbook, n=400_000)
     assert_estimates(result, example.exact, 0.002)
-    assert 400_000 * result.stderr**2 == pytest.approx(0.6694, rel=0.03)
-    assert result.ess / 400_000 == pytest.approx(0.7077, rel=0.01)
+    assert 400_000 * result.stderr**2 == approx(0.6694, rel=0.03)
+    assert result.ess / 400_000 == approx(0.7077, rel=0.01)
     assert abs(result.log_normalizer - math.log(2 * math.pi) / 2) < 5 * result.log_normalizer_stderr < 0.01
 
 
@@ -93,7 +93,7 @@ def test_signed_boolean_array_and_pytree_values(key, precision):
     exact = {"negative": -2.0, "above": np.array([stats.norm.sf(1), 0.5]), "both": (np.array([0, 1]), 3.0)}
     assert_estimates(result, exact, 0.01)
     low, high = result.interval()
-    assert high["negative"] - low["negative"] == pytest.approx(2 * 1.96 * result.stderr["negative"], rel=1e-3)
+    assert high["negative"] - low["negative"] == approx(2 * 1.96 * result.stderr["negative"], rel=1e-3)
     assert result.log_normalizer is None and "above: " in repr(result)
 
 
@@ -187,7 +187,7 @@ def test_second_call_traces_and_compiles_nothing(key):
     other_key = jax.random.key(1)
     with Compilations() as compilations:
         runs = run(other_key, np.float32(50), 2.5)
-    assert compilations.count == 0 and runs.mean == pytest.approx(52.5, rel=0.05)
+    assert compilations.count == 0 and runs.mean == approx(52.5, rel=0.05)
 
 
 def test_memory_does_not_grow_with_the_work(key):
@@ -199,7 +199,7 @@ def test_memory_does_not_grow_with_the_work(key):
 def test_counts_past_two_to_the_31(key):
     n = 2**31 + 2**17
     result = jx.estimate(key, jx.Probability(identity, jx.Uniform(0, 1), 0.75), n=n)
-    assert result.evaluations == n and result.ess == pytest.approx(n / 4, rel=1e-3)
+    assert result.evaluations == n and result.ess == approx(n / 4, rel=1e-3)
     assert_estimates(result, 0.25, 4e-5)
 
 
@@ -216,6 +216,6 @@ def test_compare_prints_a_table(key):
     rows = {line[:16].strip(): line[16:].split() for line in str(table).splitlines()}
     assert {"estimate", "bias", "variance", "RMSE", "variance ratio", "time"} <= set(rows)
     second_moments = [math.exp(loc**2) * stats.norm.sf(4 + loc) / example.exact**2 for loc in (3, 4)]
-    assert float(rows["variance ratio"][1]) == pytest.approx(
+    assert float(rows["variance ratio"][1]) == approx(
         (second_moments[0] - 1) / (second_moments[1] - 1), rel=0.3
     )

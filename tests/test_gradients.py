@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import identity, square
+from support import approx, identity, square
 
 import jaxis as jx
 from jaxis import gallery
@@ -19,7 +19,7 @@ def test_probability_in_the_targets_mean(key, precision):
             key, jx.Probability(identity, jx.Normal(mean, 1), 4), jx.Normal(4, 1), n=200_000
         ).value
 
-    assert jax.grad(probability)(0.0) == pytest.approx(1.3383e-4, rel=0.03)
+    assert jax.grad(probability)(0.0) == approx(1.3383e-4, rel=0.03)
 
 
 def test_probability_without_a_proposal(key):
@@ -28,7 +28,7 @@ def test_probability_without_a_proposal(key):
             key, jx.Probability(identity, jx.Normal(mean, 1), 1), n=10_000, replicates=300
         ).mean
 
-    assert jax.grad(probability)(0.0) == pytest.approx(stats.norm.pdf(1), rel=0.01)
+    assert jax.grad(probability)(0.0) == approx(stats.norm.pdf(1), rel=0.01)
 
 
 def test_delta_of_the_asian_call_agrees_with_finite_differences(key):
@@ -42,7 +42,7 @@ def test_delta_of_the_asian_call_agrees_with_finite_differences(key):
             n=100_000,
         ).value
 
-    assert jax.grad(price)(50.0) == pytest.approx((price(50.1) - price(49.9)) / 0.2, rel=2e-3)
+    assert jax.grad(price)(50.0) == approx((price(50.1) - price(49.9)) / 0.2, rel=2e-3)
 
 
 def test_limits_of_a_box_and_of_a_target(key):
@@ -73,7 +73,7 @@ def test_closed_over_parameter_where_f_is_zero_and_outside_the_domain(key):
             key, jx.Integral(lambda x: a * jnp.sqrt(x), 0, 1), jx.Normal(0.5, 0.5), n=300_000
         ).value
 
-    assert jax.jit(jax.grad(integral))(0.0) == pytest.approx(2 / 3, rel=0.01)
+    assert jax.jit(jax.grad(integral))(0.0) == approx(2 / 3, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_continuous_branches_and_fixed_jumps_are_allowed(key):
         return jax.nn.elu(x + a) * (x > 0) + jax.scipy.stats.norm.cdf(x + a) + jax.nn.relu(x + a)
 
     slope = jax.grad(lambda a: jx.estimate(key, jx.Expectation(f, Z, args=(a,)), n=100_000).value)(0.0)
-    assert slope == pytest.approx(1 + stats.norm(0, 2**0.5).pdf(0), rel=0.01)
+    assert slope == approx(1 + stats.norm(0, 2**0.5).pdf(0), rel=0.01)
 
 
 def test_error_bar_has_no_misleading_gradient(key):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_estimates, identity, square
+from support import approx, assert_estimates, identity, square
 
 import jaxis as jx
 from jaxis import ReliabilityWarning, Status
@@ -41,12 +41,12 @@ def test_mean_of_a_far_truncated_normal(key):
 def test_large_offset(target, key):
     result = jx.estimate(key, jx.Expectation(lambda x: 10_000 + x, target), None if target is Z else Z, n=1e6)
     assert_estimates(result, 10_000.0, 1.1e-7)
-    assert result.stderr == pytest.approx(1e-3, rel=0.01)
+    assert result.stderr == approx(1e-3, rel=0.01)
 
 
 @pytest.mark.parametrize("points", ["iid", "sobol"])
 def test_long_sum_does_not_drift(points, key):
-    assert jx.estimate(key, jx.Expectation(lambda x: 0.1, Z), n=2**25, points=points).value == pytest.approx(
+    assert jx.estimate(key, jx.Expectation(lambda x: 0.1, Z), n=2**25, points=points).value == approx(
         0.1, rel=2e-7
     )
 
@@ -101,7 +101,7 @@ def test_mixture_with_a_weight_of_zero():
         return jx.Mixture([jx.Normal(loc, 1) for loc in locs], weights).log_prob(0.3)
 
     value, slopes = jax.value_and_grad(log_prob, (0, 1))(jnp.array([0, 0.5, 0.5]), jnp.arange(3.0))
-    assert value == pytest.approx(-1.593803, abs=1e-6) and np.isfinite(slopes).all()
+    assert value == approx(-1.593803, abs=1e-6) and np.isfinite(slopes).all()
 
 
 @pytest.mark.parametrize("steps", [5, 60])

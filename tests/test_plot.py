@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from support import approx
 
 import jaxis as jx
 
@@ -17,7 +18,7 @@ def ax():
 
 def test_convergence_ends_at_the_estimate(ax, key):
     assert jx.plot.convergence(key, TAIL.problem, TAIL.textbook, n=2000, exact=TAIL.exact, ax=ax) is ax
-    assert ax.lines[0].get_ydata()[-1] == pytest.approx(
+    assert ax.lines[0].get_ydata()[-1] == approx(
         jx.estimate(key, TAIL.problem, TAIL.textbook, n=2000).value, rel=1e-4
     )
 
@@ -44,11 +45,11 @@ def test_history_and_grid(ax, key):
 
 def test_proposal_in_one_and_two_dimensions(ax):
     x, density = jx.plot.proposal(TAIL.problem, TAIL.textbook, limits=(0, 8), ax=ax).lines[0].get_data()
-    assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-3)
+    assert np.trapezoid(density, x) == approx(1, abs=1e-3)
     ax.clear()
     assert jx.plot.proposal(BUMPS.problem, jx.Normal([0, 0], 0.5), ax=ax).collections[
         0
-    ].get_array().mean() == pytest.approx(1 / 4)
+    ].get_array().mean() == approx(1 / 4)
 
 
 def test_tail_names_its_shape(ax):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import identity
+from support import approx, identity
 
 import jaxis as jx
 
@@ -25,8 +25,8 @@ def test_scaling_f_scales_the_estimate(key):
     base, rng = at(1.0), np.random.default_rng(0)
     for scale in rng.choice([-1, 1], 25) * 10 ** rng.uniform(-30, 30, 25):
         scaled = at(scale)
-        assert scaled.value == pytest.approx(scale * float(base.value), rel=1e-5, abs=0)
-        assert scaled.stderr == pytest.approx(abs(scale) * float(base.stderr), rel=1e-4, abs=0)
+        assert scaled.value == approx(scale * float(base.value), rel=1e-5, abs=0)
+        assert scaled.stderr == approx(abs(scale) * float(base.stderr), rel=1e-4, abs=0)
 
 
 def test_shifting_a_log_density_changes_nothing(key, precision):
@@ -45,8 +45,8 @@ def test_shifting_a_log_density_changes_nothing(key, precision):
     for shift in [-1000.0, 1000.0, *np.random.default_rng(0).uniform(-1000, 1000, 10)]:
         shifted = at(shift)
         np.testing.assert_allclose([shifted.value, shifted.ess], [base.value, base.ess], rtol=1e-5)
-        assert shifted.stderr == pytest.approx(base.stderr, rel=1e-3)
-        assert shifted.log_normalizer - shift == pytest.approx(base.log_normalizer, abs=3e-4)
+        assert shifted.stderr == approx(base.stderr, rel=1e-3)
+        assert shifted.log_normalizer - shift == approx(base.log_normalizer, abs=3e-4)
 
 
 @pytest.mark.parametrize(("points", "normalized"), [("iid", True), ("iid", False), ("sobol", True)])
@@ -58,8 +58,8 @@ def test_chunk_size_changes_nothing(points, normalized, key):
         for size in (None, 777)
     )
     np.testing.assert_allclose([cut.value, cut.ess], [whole.value, whole.ess], rtol=2e-6)
-    assert cut.stderr == pytest.approx(whole.stderr, rel=2e-3)
-    assert cut.khat == pytest.approx(whole.khat, abs=1e-3 if normalized else 0.05)
+    assert cut.stderr == approx(whole.stderr, rel=2e-3)
+    assert cut.khat == approx(whole.khat, abs=1e-3 if normalized else 0.05)
 
 
 def test_adding_an_output_changes_no_other(key):

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import integrate, stats
-from support import Compilations, assert_estimates, identity, relative_variance
+from support import Compilations, approx, assert_estimates, identity, relative_variance
 
 import jaxis as jx
 from jaxis import gallery
@@ -34,7 +34,7 @@ def test_cold_start_with_the_scale_frozen(key, precision):
     assert tuned.proposal.scale == 1 and tail_variance(tuned.proposal) <= 4.55
     history = tuned.history
     assert history.parameters.loc.shape == history.ess.shape == (500,) and history.parameters.loc[0] == 0
-    assert np.mean(history.relative_variance[-100:]) == pytest.approx(4.47, rel=0.05)
+    assert np.mean(history.relative_variance[-100:]) == approx(4.47, rel=0.05)
     assert tuned.evaluations == 1_000_000 and "ok" in repr(tuned)
 
 
@@ -80,7 +80,7 @@ def test_the_matching_family_has_no_variance(family, key):
 
 def test_self_normalised_estimator_has_its_own_optimum(key):
     example = gallery.get("folded-normal")
-    assert jx.tune(key, example.problem, example.start).proposal.rate == pytest.approx(0.921, abs=0.02)
+    assert jx.tune(key, example.problem, example.start).proposal.rate == approx(0.921, abs=0.02)
 
 
 def test_discrete_posterior(key):
@@ -156,7 +156,7 @@ def test_second_call_traces_nothing_even_with_a_rebuilt_optimiser(key):
     first, other_key = run(key, 2.0, Z), jax.random.key(1)
     with Compilations() as compilations:
         second = run(other_key, 3.0, first.proposal)
-    assert compilations.count == 0 and second.proposal.loc == pytest.approx(3.15, abs=0.05)
+    assert compilations.count == 0 and second.proposal.loc == approx(3.15, abs=0.05)
 
 
 def test_family_of_the_users_own(key):

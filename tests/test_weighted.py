@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_estimates, identity, square
+from support import approx, assert_estimates, identity, square
 
 import jaxis as jx
 
@@ -23,8 +23,8 @@ def pareto_logs(count):
 )
 def test_pareto_fit_matches_reference_values(logs, k, ess, precision):
     sample, tolerance = jx.WeightedSample(logs, logs), 1e-5 if precision == "float64" else 1e-3
-    assert sample.khat == pytest.approx(k, abs=tolerance)
-    assert ess is None or sample.smoothed().ess == pytest.approx(ess, rel=tolerance)
+    assert sample.khat == approx(k, abs=tolerance)
+    assert ess is None or sample.smoothed().ess == approx(ess, rel=tolerance)
 
 
 def test_flat_tail_is_left_alone():
@@ -34,7 +34,7 @@ def test_flat_tail_is_left_alone():
 
 
 def test_effective_sample_size():
-    assert jx.WeightedSample([1, 2, 3], [0, 0, np.log(4)]).ess == pytest.approx(2)
+    assert jx.WeightedSample([1, 2, 3], [0, 0, np.log(4)]).ess == approx(2)
 
 
 def test_sample_holds_the_draws_of_estimate(key):
@@ -53,7 +53,7 @@ def test_sample_holds_the_draws_of_estimate(key):
         [again.value, again.stderr, sample.ess], [result.value, result.stderr, result.ess], rtol=1e-4
     )
     # The estimate finds its tail in bounded memory, and the sample by sorting.
-    assert result.khat == pytest.approx(sample.khat, abs=0.02)
+    assert result.khat == approx(sample.khat, abs=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +97,4 @@ def test_resampling_follows_the_weights(method, posterior, key):
 def test_resampling_never_draws_a_weight_of_zero(method, key):
     index = np.arange(7_000_000)
     drawn = jx.WeightedSample(index, np.where(index < 5e6, 0, -np.inf)).resample(key, 1e6, method=method)
-    assert 4_990_000 < drawn.max() < 5_000_000 and np.mean(np.asarray(drawn)) == pytest.approx(
-        2.5e6, rel=3e-3
-    )
+    assert 4_990_000 < drawn.max() < 5_000_000 and np.mean(np.asarray(drawn)) == approx(2.5e6, rel=3e-3)

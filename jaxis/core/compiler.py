@@ -95,7 +95,11 @@ def guarded(function: Callable[[], Tree]) -> Tree:
 
 
 def compiled(*static: str, guard: bool = True, outermost: bool = False) -> Callable[[F], F]:
-    """`jax.jit`, guarded. `outermost` promises that it is never nested, which lets it compile faster."""
+    """`jax.jit`, guarded.
+
+    `outermost` is for a function that is never nested and holds none of the user's code. It selects XLA's
+    older code generator, which compiles in half the time, but on some programs takes minutes.
+    """
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
@@ -103,7 +107,6 @@ def compiled(*static: str, guard: bool = True, outermost: bool = False) -> Calla
             call = functools.partial(function, *args, **kwargs)
             return guarded(call) if guard else call()
 
-        # The older code generator takes half as long to compile, and its code is a little slower.
         options = {"xla_cpu_use_fusion_emitters": False} if outermost and _AFFECTED else None
         return cast(F, jax.jit(body, static_argnames=static, compiler_options=options))
 

@@ -5,6 +5,7 @@ indicator. Only when the limits of the domain move do the draws move with them.
 """
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -18,18 +19,8 @@ from jaxis.core import jaxprs
 from jaxis.core.pytree import Tree
 
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_CONTINUOUS = {
-    "celu",
-    "elu",
-    "hard_tanh",
-    "_interp",
-    "leaky_relu",
-    "logsumexp",
-    "ndtr",
-    "selu",
-    "sparse_plus",
-}
-"""Functions of JAX that branch, but have no jump."""
+_CONTINUOUS = re.compile(r"jax.(_src.(scipy.special|nn.functions)\.py|.*\b_interp$)")
+"""The parts of JAX whose functions branch, but have no jump: matched against "file function"."""
 
 
 def follow_limits(x: Tree, low: Tree, high: Tree) -> tuple[Tree, jax.Array]:
@@ -53,7 +44,7 @@ def follow_limits(x: Tree, low: Tree, high: Tree) -> tuple[Tree, jax.Array]:
 @jax.custom_jvp
 def slope_only(value: jax.Array) -> jax.Array:
     """Zero, with the derivative of `value`. Unless it is differentiated, `value` is never computed."""
-    return jnp.zeros_like(value)
+    return jnp.where(False, value, 0)  # Unlike a constant, this is batched as its tangent is.
 
 
 slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
@@ -111,12 +102,14 @@ def _moving_jump(program: Any, moving: list[bool], drawn: list[bool]) -> str | N
     )
     for (equation, moves), (_, varies) in steps:
         name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
-        if id(equation) in exempt or name.startswith("custom_") or equation.params.get("name") in _CONTINUOUS:
+        if id(equation) in exempt or name.startswith("custom_"):
             exempt.update(id(nested) for called in inner for nested in called.eqns)
         elif moves and varies and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             rounds = name == "convert_element_type" and jnp.issubdtype(
                 equation.params["new_dtype"], jnp.integer
             )
-            if rounds or name in _JUMPS:
+            frames = getattr(equation.source_info.traceback, "frames", ())
+            known = (_CONTINUOUS.search(f"{frame.file_name} {frame.function_name}") for frame in frames)
+            if (rounds or name in _JUMPS) and not any(known):
                 return name
     return None

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 
 from jaxis.core import bits, cube
-from jaxis.core.noise import Noise
+from jaxis.core.noise import Noise, buffered
 from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
 
@@ -77,33 +77,23 @@ def _log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
     `jax.random.gamma` loops over draws one by one on a CPU, and is slower to run and to compile
     (docs/benchmarks.md).
     """
-    elements = jnp.arange(a.size, dtype=jnp.uint32).reshape(a.shape)
-
-    def uniform(counter: jax.Array) -> jax.Array:
-        return cube.from_words(bits.threefry(key, elements, counter))
-
+    elements = jnp.arange(3 * a.size, dtype=jnp.uint32).reshape(3, *a.shape)
     third = jnp.where(a < 1, a + 1, a) - 1 / 3
 
     def attempt(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         counter, done, found = state
-        z = cube.to_normal(uniform(counter))
-        t = z / jnp.sqrt(9 * third)
+        uniforms = buffered(lambda: cube.from_words(bits.threefry(key, elements, counter)))
+        t = cube.to_normal(uniforms[0]) / jnp.sqrt(9 * third)
+        log_test, log_boost = jnp.log(cube.unfold(uniforms[1:]))
         # log(1 + t) - t + t²/2 - t³/3, which cancels badly for small t.
-        rest = jnp.where(
-            jnp.abs(t) < 0.01,
-            t**4 * (t * (1 / 5 - t / 6) - 1 / 4),
-            jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)),
-        )
-        accepted = (t > -1) & (jnp.log(cube.unfold(uniform(counter + 1))) < 3 * third * rest)
-        return counter + 2, done | accepted, jnp.where(accepted & ~done, t, found)
+        series = t**4 * (t * (1 / 5 - t / 6) - 1 / 4)
+        rest = jnp.where(jnp.abs(t) < 0.01, series, jnp.log1p(t) - t * (1 - t * (1 / 2 - t / 3)))
+        accepted = (t > -1) & (log_test < 3 * third * rest)
+        draw = jnp.log(third) + 3 * jnp.log1p(t) + jnp.where(a < 1, log_boost / a, 0)
+        return counter + 1, done | accepted, jnp.where(accepted & ~done, draw, found)
 
-    start = jnp.uint32(1), ~(a > 0), jnp.full_like(a, jnp.nan)
-    t = lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 200), attempt, start)[2]
-    return (
-        jnp.log(third)
-        + 3 * jnp.log1p(t)
-        + jnp.where(a < 1, jnp.log(cube.unfold(uniform(jnp.uint32(0)))) / a, 0)
-    )
+    start = jnp.uint32(0), ~(a > 0), jnp.full_like(a, jnp.nan)
+    return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 100), attempt, start)[2]
 
 
 @_log_gamma_draw.defjvp

@@ -183,8 +183,8 @@ class LowRankNormal(Affine):
     def _parts(self) -> tuple[jax.Array, jax.Array, jax.Array]:
         """U = factor / scale, C with C Cᵀ = I + UᵀU, and (I + C)^-1.
 
-        I + U (I + C)^-1 Uᵀ is then a square root of I + U Uᵀ, and its inverse is I - U C^-1 (I + C)^-1 Uᵀ
-        up to transposes. Unlike an eigendecomposition, this has a finite gradient for every U.
+        With M = (I + C)^-1, I + U M Uᵀ is a square root of I + U Uᵀ, and I - U Mᵀ C^-1 Uᵀ is its inverse.
+        Unlike an eigendecomposition, this has a finite gradient for every U.
         """
         u = self.factor / self.scale[:, None]
         identity = jnp.eye(u.shape[1], dtype=u.dtype)
@@ -193,12 +193,12 @@ class LowRankNormal(Affine):
 
     def _colour(self, z: jax.Array) -> jax.Array:
         u, _, middle = self._parts()
-        return self.scale * (z + product(product(z, u), product(u, middle.T).T))
+        return self.scale * (z + product(product(z, u), product(u, middle).T))
 
     def _whiten(self, offset: jax.Array) -> jax.Array:
         u, lower, middle = self._parts()
         y = offset / self.scale
-        return y - product(product(y, u), product(product(u, inverse_lower(lower).T), middle).T)
+        return y - product(product(y, u), product(product(u, middle.T), inverse_lower(lower)).T)
 
     def _log_det(self) -> jax.Array:
         return jnp.sum(jnp.log(self.scale)) + jnp.sum(jnp.log(jnp.diag(self._parts()[1])))

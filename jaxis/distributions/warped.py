@@ -41,33 +41,28 @@ class Box(Distribution):
         return self.low, self.high
 
     def _axes(self) -> tuple[jax.Array, ...]:
-        """For each axis: is it finite; is it a half-line; the point it starts from; its signed length."""
+        """For each axis: is it finite; is it a half-line; the points it runs between; its signed length."""
         low, high, centre = ravel(self.low), ravel(self.high), ravel(self.centre)
         finite, half = jnp.isfinite(low) & jnp.isfinite(high), jnp.isfinite(low) ^ jnp.isfinite(high)
         start = jnp.where(jnp.isfinite(low), low, jnp.where(half, high, centre))
-        return (
-            finite,
-            half,
-            start,
-            jnp.where(finite, high - low, jnp.where(half, centre - start, ravel(self.unit))),
-        )
+        end = jnp.where(finite, high, centre)
+        return finite, half, start, end, jnp.where(finite | half, end - start, ravel(self.unit))
 
     def _push(self, z: jax.Array) -> tuple[Tree, jax.Array]:
-        finite, half, start, length = self._axes()
+        finite, half, start, end, length = self._axes()
         folded, bent = cube.from_normal(z), z - math.log(_BEND)
         along = jnp.where(finite, folded, jnp.where(half, _BEND * jax.nn.softplus(bent), z))
-        x = jnp.where(finite & (folded < 0), ravel(self.high), start) + length * along
-        log_slope = jnp.where(
-            half, z - jax.nn.softplus(bent), jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, 0)
-        )
+        x = jnp.where(finite & (folded < 0), end, start) + length * along
+        on_others = jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, 0)
+        log_slope = jnp.where(half, z - jax.nn.softplus(bent), on_others)
         x = strictly_within(x, ravel(self.low), ravel(self.high))
         return unravel(x, self.low), jnp.sum(log_slope + jnp.log(jnp.abs(length)))
 
     def _to_normal(self, x: Tree) -> jax.Array:
-        finite, half, start, length = self._axes()
+        finite, half, start, end, length = self._axes()
         along = (ravel(x) - start) / length
-        probit = cube.to_far_normal(cube.fold(along, (ravel(self.high) - ravel(x)) / length))
-        bent = jnp.maximum(along / _BEND, jnp.finfo(along.dtype).tiny)
+        probit = cube.to_far_normal(jnp.where(finite, cube.fold(along, (end - ravel(x)) / length), 0.5))
+        bent = jnp.where(half, jnp.maximum(along / _BEND, jnp.finfo(along.dtype).tiny), 1)
         return jnp.where(finite, probit, jnp.where(half, bent + jnp.log(-jnp.expm1(-bent) * _BEND), along))
 
     def _draw(self, noise: Noise) -> Tree:

@@ -31,7 +31,7 @@ def _differentiable(function: Any, *arguments: Any) -> bool:
     return True
 
 
-@compiled(outermost=True)
+@compiled()
 def _depth(problem: Problem, space: Space, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Minus the log integrand, with its gradient and Hessian."""
 
@@ -95,7 +95,7 @@ def climb(
     return [(centre, lower) for _, centre, lower in sorted(found, key=lambda peak: peak[0])], spent
 
 
-@compiled("n", outermost=True)
+@compiled("n")
 def _projected(problem: Problem, space: Space, seed: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
     """Hasofer and Lind's iteration from wide starts, and how far each still was from the event's edge."""
 

@@ -59,7 +59,7 @@ class View(NamedTuple):
     """Whether that is the real integrand, and resolved."""
 
 
-@compiled("n", outermost=True)
+@compiled("n")
 def _draw(problem: Problem, space: Space, stage: Mixture, seed: jax.Array, n: int) -> tuple[jax.Array, Seen]:
     z = draws(stage, seed, n)
     return z, objectives.observe(problem, z, space.chart)

@@ -148,7 +148,8 @@ def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Def
     u = cube.unfold(cube.from_normal(z))
     log_s = log_s - jax.vmap(log_standard)(z)
     start = Vegas(jnp.zeros(d), jnp.ones(d), bins=_GRID_BINS)
-    end = lax.fori_loop(0, _GRID_STEPS, lambda _, q: grid.refined(q, u, log_weights, log_s), start)
+    end = grid.refined(start, u, log_weights, log_s, _GRID_STEPS)
+    assert isinstance(end, Vegas)
     resolved = jnp.all(jnp.diff(end.edges) > 1000 * jnp.finfo(z.dtype).eps * end.edges[:, 1:])
     weight = jnp.array(_DEFENCE / 4)
     log_q = jnp.logaddexp(jax.vmap(end._log_density)(u) + jnp.log1p(-weight), jnp.log(weight))
@@ -156,7 +157,7 @@ def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Def
     return proposal, jnp.where(resolved, objectives.log_second_moment(log_weights, log_q - log_s), jnp.inf)
 
 
-@compiled(outermost=True)
+@compiled()
 def log_moment_of(
     proposal: Distribution, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
 ) -> jax.Array:

@@ -44,7 +44,7 @@ def _loop(
     return Loop(problem, proposal, point_set, total_draws=0)
 
 
-_compiled = compiled("points", "grain", outermost=True)
+_compiled = compiled("points", "grain")
 
 
 @_compiled

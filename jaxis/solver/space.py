@@ -73,12 +73,12 @@ def _fitted_box(target: Distribution) -> Box | None:
     return Box(low, high, *(unravel(jnp.asarray(a, float_type()), low) for a in (centre, (last - first) / 2)))
 
 
-@compiled(outermost=True)
+@compiled()
 def _flat_draws(target: Distribution) -> jax.Array:
     return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), 1024))
 
 
-@compiled("n", outermost=True)
+@compiled("n")
 def draws_of(proposal: Distribution, problem: Problem, space: Space, seed: jax.Array, n: int) -> jax.Array:
     """Draws of an earlier proposal, in these coordinates."""
     matched(problem, proposal)
@@ -109,6 +109,6 @@ def located(peaks: Any, space: Space) -> np.ndarray:
     return np.where(on_edge, 3 * np.sign(z), z)
 
 
-@compiled(outermost=True)
+@compiled()
 def _to_normal(chart: Distribution, points: Tree) -> jax.Array:
     return jax.vmap(chart._to_normal)(points)

@@ -13,6 +13,8 @@ import optax
 from jaxis.core.pytree import Hashable, Tree
 from jaxis.distributions.base import Distribution
 
+_LBFGS_UPDATES = 3
+
 
 def default_optimizer(dimension: int, steps: int) -> optax.GradientTransformation:
     """Adam. Its jitter adds variance in every coordinate, so the rate falls with the dimension, and with time."""
@@ -60,12 +62,24 @@ def descend(
     def value_fn(coordinates: Tree) -> jax.Array:
         return loss(moved(coordinates))
 
-    value, grad = jax.value_and_grad(value_fn)(state.coordinates)
-    updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-        grad, state.optimizer_state, state.coordinates, value=value, grad=grad, value_fn=value_fn
-    )
-    coordinates = optax.apply_updates(state.coordinates, updates)
-    return moved(coordinates), Descent(coordinates, optimizer_state)
+    def update(_: int, now: Descent) -> Descent:
+        value, grad = jax.value_and_grad(value_fn)(now.coordinates)
+        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
+            grad, now.optimizer_state, now.coordinates, value=value, grad=grad, value_fn=value_fn
+        )
+        return Descent(optax.apply_updates(now.coordinates, updates), optimizer_state)
+
+    parts = jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)
+    if any(map(_is_lbfgs, parts)):
+        # Gradients of different batches say nothing about curvature, so each batch gets a short run of its own.
+        after = jax.lax.fori_loop(0, _LBFGS_UPDATES, update, begin(optimizer, state.coordinates))
+    else:
+        after = update(0, state)
+    return moved(after.coordinates), after
+
+
+def _is_lbfgs(state: Any) -> bool:
+    return isinstance(state, optax.ScaleByLBFGSState)
 
 
 class Optimizer(Hashable):

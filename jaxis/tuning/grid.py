@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis.core import noise
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.mixture import Defensive
 from jaxis.distributions.vegas import Vegas
+from jaxis.engine import points
 
 _DAMPING = 0.5
 _POINTS_PER_WINDOW = 64
@@ -19,12 +21,25 @@ def grid_of(proposal: Distribution) -> Vegas | None:
     return proposal if isinstance(proposal, Vegas) else None
 
 
-def refined(proposal: Distribution, x: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> Distribution:
-    """The proposal after one step, from points `x` that s drew and their log h/s."""
+def stratified_draws(grid: Vegas, seed: jax.Array, n: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Points shared among the cells as in VEGAS+, with their log q and the log density of that sharing."""
+    one_group = points.PointSet("stratified", n, 1, n, 1, (n, n))
+    arranged = points.arrange(one_group, grid, False, seed, noise.first_indices(n), noise.buffered)
+    x, log_q = jax.vmap(grid._draw_scored)(arranged.noise)
+    return x, log_q, log_q if arranged.log_factor is None else log_q - arranged.log_factor
+
+
+def refined(
+    proposal: Distribution, x: jax.Array, log_weights: jax.Array, log_s: jax.Array, passes: int
+) -> Distribution:
+    """The proposal after some passes of the rule over points `x`, which s drew, and their log h/s."""
     if isinstance(proposal, Defensive):
-        return proposal._replace(proposal=refined(proposal.proposal, x, log_weights, log_s))
-    assert isinstance(proposal, Vegas)
-    grid, (index, through, widths) = proposal, jax.vmap(proposal._locate)(x)
+        return proposal._replace(proposal=refined(proposal.proposal, x, log_weights, log_s, passes))
+    return lax.fori_loop(0, passes, lambda _, grid: _one_pass(grid, x, log_weights, log_s), proposal)
+
+
+def _one_pass(grid: Vegas, x: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> Vegas:
+    index, through, widths = jax.vmap(grid._locate)(x)
     log_ratio = jax.vmap(grid._log_height)(widths) - log_s
     inside = jnp.all((through >= 0) & (through <= 1), -1)
     # Weighting by q/s turns means over these points into means under the grid.

@@ -14,6 +14,7 @@ from jaxis.diagnostics import support
 from jaxis.diagnostics.status import Status, flag
 from jaxis.distributions.base import Distribution, draws
 from jaxis.distributions.custom import Family
+from jaxis.distributions.vegas import Vegas
 from jaxis.distributions.warped import Warped
 from jaxis.problems import Problem, matched
 from jaxis.results import History, Tuned
@@ -21,6 +22,8 @@ from jaxis.tuning import descent, grid, objectives, tempering
 
 _SEARCH_FACTORS = (1.0, 2.0, 0.1, 4.0)
 """While no draw hits, the wide draws cycle through these multiples of their width."""
+_GRID_PASSES = 2
+"""Lepage's rule is damped, so each batch can serve it twice, reweighted."""
 _UNTRUSTED = 1e3
 """Added to the loss of a tempered step, so that it is the best only if all of them are tempered."""
 
@@ -92,20 +95,21 @@ class Tuning:
     def _draw(self, seed: jax.Array, state: State) -> tuple[Tree, jax.Array, jax.Array]:
         """Points, with their log q and log s. A quarter come from a wider q, and show where q is too narrow."""
         n, q = self.settings.n, state.proposal
+        if isinstance(q, Vegas):
+            return grid.stratified_draws(q, seed, n)
         factor = 1 + 2 / math.sqrt(size(q._template()))
         wide = q._widened(factor * jnp.array(_SEARCH_FACTORS)[state.misses % len(_SEARCH_FACTORS)])
         if all(a is b for a, b in zip(jax.tree.leaves(q), jax.tree.leaves(wide), strict=True)) or n < 4:
             x = draws(q, seed, n)
             log_q = jax.vmap(q._log_prob)(x)
             return x, log_q, log_q
-        both = draws(q, seed, n - n // 4), draws(wide, bits.derive(seed, bits.Stream.WIDE, 0), n // 4)
-        x = jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
-        log_q, share = jax.vmap(q._log_prob)(x), n // 4 / n
-        return (
-            x,
-            log_q,
-            jnp.logaddexp(log_q + math.log(1 - share), jax.vmap(wide._log_prob)(x) + math.log(share)),
-        )
+        # Stacked, the two laws share one compiled sampler and density.
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), q, wide)
+        seeds = jax.vmap(lambda part: bits.derive(seed, bits.Stream.WIDE, part))(jnp.arange(2))
+        x = jax.vmap(lambda law, seed: draws(law, seed, n - n // 4))(both, seeds)
+        x = jax.tree.map(lambda leaf: jnp.concatenate([leaf[0], leaf[1, : n // 4]]), x)
+        log_q, log_wide = jax.vmap(lambda law: jax.vmap(law._log_prob)(x))(both)
+        return x, log_q, jnp.logaddexp(log_q + math.log1p(-(n // 4) / n), log_wide + math.log(n // 4 / n))
 
     def step(self, seed: jax.Array, state: State, index: jax.Array) -> tuple[State, History]:
         q, goal = state.proposal, math.sqrt(self.settings.n)
@@ -123,10 +127,10 @@ class Tuning:
         )
         log_weights = self.integrand.log_magnitude(tempering.at_level(seen, level), log_s) - log_s
         eased, power = tempering.flattened(log_weights, goal)
-        tempered = (level < 0) | (power < 1)
+        tempered = (level < 0) | ((power < 1) & (not self.refines))
 
         if state.descent is None:
-            moved, optimizing = grid.refined(q, x, log_weights, log_s), None
+            moved, optimizing = grid.refined(q, x, log_weights, log_s, _GRID_PASSES), None
         else:
             variance = (power == 1) & (self.settings.objective == "variance")
 
