@@ -31,13 +31,9 @@ EVIDENCE = ["regression", "banana", "two-modes"]
 def with_jaxis(name: str, seed: int, budget: int) -> Answer:
     result = jaxis.solve(jax.random.key(seed), jaxis.gallery.get(name).problem, budget=budget)
     value, stderr = (
-        (result.log_normalizer, result.log_normalizer_stderr)
-        if name in EVIDENCE
-        else (result.value, result.stderr)
+        (result.log_normalizer, result.log_normalizer_stderr) if name in EVIDENCE else (result.value, result.stderr)
     )
-    return Answer(
-        float(value), float(stderr) * scipy.stats.t.ppf(0.975, float(result.dof)), result.evaluations
-    )
+    return Answer(float(value), float(stderr) * scipy.stats.t.ppf(0.975, float(result.dof)), result.evaluations)
 
 
 def study(method: Callable[[str, int, int], Answer], name: str, budget: int, keys: int) -> Row:
@@ -71,10 +67,7 @@ def beside(name: str, budget: int, keys: int, rivals: dict[str, Callable[[str, i
         "problem": name,
         **{f"jaxis {what}": value for what, value in ours.items() if what != "worst" or not rivals},
     }
-    row |= {
-        f"{who} RMSE": found["RMSE"] if math.isfinite(found["RMSE"]) else "fails"
-        for who, found in theirs.items()
-    }
+    row |= {f"{who} RMSE": found["RMSE"] if math.isfinite(found["RMSE"]) else "fails" for who, found in theirs.items()}
     if rivals:
         who = (
             "vegas"
@@ -101,9 +94,7 @@ def measure(quick: bool) -> Tables:
             : 3 if peers.in_standard_space(name)[1] <= 10 else 2
         ]  # NAIS is too slow beyond.
         events.append(
-            beside(
-                name, 30_000 // less, keys, {m: functools.partial(peers.with_openturns, m) for m in methods}
-            )
+            beside(name, 30_000 // less, keys, {m: functools.partial(peers.with_openturns, m) for m in methods})
         )
     evidence = [beside(name, 200_000 // less, keys, {}) for name in EVIDENCE[first]]
     summary = {

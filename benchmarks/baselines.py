@@ -71,9 +71,7 @@ def with_numpy(name: str, q: Any, n: int, replicates: int, dtype: str) -> Callab
             for i in (0, 1)
         )
         density = sum(
-            w
-            / (2 * math.pi * s[0] * s[1])
-            * np.exp(-0.5 * (((x - m[0]) / s[0]) ** 2 + ((y - m[1]) / s[1]) ** 2))
+            w / (2 * math.pi * s[0] * s[1]) * np.exp(-0.5 * (((x - m[0]) / s[0]) ** 2 + ((y - m[1]) / s[1]) ** 2))
             for m, s, w in zip(locs, scales, weights, strict=True)
         )
         f = 0.5 * np.exp(-90 * (x - 0.5) ** 2 - 45 * ((y + 0.1) ** 2) ** 2) + np.exp(
@@ -87,9 +85,7 @@ def with_numpy(name: str, q: Any, n: int, replicates: int, dtype: str) -> Callab
         return math.exp(-0.05) * payoff * np.exp(locs[0] @ locs[0] / 2 - locs[0] @ x)
 
     terms = {"tail-4": tail, "two-bumps": bumps, "asian-call": asian}[name]
-    return lambda: (
-        np.array([(t.mean(), t.std() / math.sqrt(n)) for t in (terms() for _ in range(replicates))]).T
-    )
+    return lambda: np.array([(t.mean(), t.std() / math.sqrt(n)) for t in (terms() for _ in range(replicates))]).T
 
 
 def with_numba(name: str, q: Any, n: int, replicates: int, dtype: str) -> Callable[[], Any]:
@@ -111,9 +107,7 @@ def with_numba(name: str, q: Any, n: int, replicates: int, dtype: str) -> Callab
         density = real(0)
         for j in range(2):
             square = ((x - locs[j, 0]) / scales[j, 0]) ** 2 + ((y - locs[j, 1]) / scales[j, 1]) ** 2
-            density += (
-                weights[j] / (real(2 * math.pi) * scales[j, 0] * scales[j, 1]) * math.exp(real(-0.5) * square)
-            )
+            density += weights[j] / (real(2 * math.pi) * scales[j, 0] * scales[j, 1]) * math.exp(real(-0.5) * square)
         f = real(0.5) * math.exp(real(-90 * (x - 0.5) ** 2 - 45 * (y + 0.1) ** 4)) + math.exp(
             real(-45 * (x + 0.4) ** 2 - 60 * (y - 0.5) ** 2)
         )

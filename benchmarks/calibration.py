@@ -46,15 +46,10 @@ def infinite_variance(n: int, replicates: int) -> list[Row]:
         for label, f in (("1", lambda x: 1.0), ("Z₁²", lambda x: x[0] ** 2)):
             problem = jaxis.Expectation(f, jaxis.Normal(np.zeros(d), 1))
             runs = {
-                scale: jaxis.replicate(
-                    KEY, problem, jaxis.Normal(np.zeros(d), scale), n=n, replicates=replicates
-                )
+                scale: jaxis.replicate(KEY, problem, jaxis.Normal(np.zeros(d), scale), n=n, replicates=replicates)
                 for scale in (1 / 3, 0.2)
             }
-            flagged = {
-                f"flagged at scale {scale:.2f}, %": 100 * float(np.mean(~run.ok))
-                for scale, run in runs.items()
-            }
+            flagged = {f"flagged at scale {scale:.2f}, %": 100 * float(np.mean(~run.ok)) for scale, run in runs.items()}
             rows.append({"f": label, "dimensions": d, **flagged})
     return rows
 
@@ -65,9 +60,7 @@ def point_sets(n: int, replicates: int) -> list[Row]:
     plain = float(jaxis.estimate(KEY, asian.problem, n=64 * n).stderr) ** 2 * 64
     rows = []
     for points in ("iid", "antithetic", "latin", "stratified", "sobol"):
-        runs = jaxis.replicate(
-            KEY, bumps.problem, bumps.textbook, n=n // 8, replicates=replicates, points=points
-        )
+        runs = jaxis.replicate(KEY, bumps.problem, bumps.textbook, n=n // 8, replicates=replicates, points=points)
         prices = jaxis.replicate(KEY, asian.problem, shifted, n=n, replicates=replicates // 4, points=points)
         rows.append(
             {
@@ -84,8 +77,7 @@ def measure(quick: bool) -> Tables:
     less = 50 if quick else 1
     return {
         "calibration": [
-            calibrate(name, 10_000 // less, 2000 // less)
-            for name in jaxis.gallery.names()[: 1 if quick else None]
+            calibrate(name, 10_000 // less, 2000 // less) for name in jaxis.gallery.names()[: 1 if quick else None]
         ],
         "infinite variance": infinite_variance(100_000 // less, 500 // less),
         "point sets": point_sets(65_536 // less, 400 // less),

@@ -30,9 +30,7 @@ class Counted:
         x = np.asarray(x, float)
         self.calls += len(x)
         with jax.enable_x64(True):
-            padded = np.pad(
-                x, ((0, -len(x) % max(1024, 1 << max(len(x).bit_length() - 3, 0))), (0, 0)), mode="edge"
-            )
+            padded = np.pad(x, ((0, -len(x) % max(1024, 1 << max(len(x).bit_length() - 3, 0))), (0, 0)), mode="edge")
             return np.asarray(self.compiled(padded), float)[: len(x)]
 
 
@@ -72,9 +70,7 @@ def with_sobol(name: str, seed: int, budget: int) -> Answer:
 @functools.cache
 def in_standard_space(name: str) -> tuple[Counted, int]:
     problem = jaxis.gallery.get(name).problem
-    return Counted(
-        lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold
-    ), problem.target._width()
+    return Counted(lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold), problem.target._width()
 
 
 def with_openturns(method: str, name: str, seed: int, budget: int) -> Answer:
@@ -100,9 +96,7 @@ def _openturns(method: str, name: str, seed: int, block: int) -> Answer:
 
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
-    margin = ot.CompositeRandomVector(
-        ot.PythonFunction(d, 1, func_sample=limited), ot.RandomVector(ot.Normal(d))
-    )
+    margin = ot.CompositeRandomVector(ot.PythonFunction(d, 1, func_sample=limited), ot.RandomVector(ot.Normal(d)))
     kind = {
         "CE": ot.StandardSpaceCrossEntropyImportanceSampling,
         "subset": ot.SubsetSampling,

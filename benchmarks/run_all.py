@@ -48,9 +48,7 @@ def main_job_figure() -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes; writes to benchmarks/results only")
-    parser.add_argument(
-        "--only", nargs="*", choices=NAMES, default=NAMES, help="reuse the last results of the others"
-    )
+    parser.add_argument("--only", nargs="*", choices=NAMES, default=NAMES, help="reuse the last results of the others")
     options = parser.parse_args()
     for name in options.only:
         subprocess.run(
@@ -64,9 +62,7 @@ def main() -> None:
     }
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
     for title, rows in tables.items():
-        page, found = re.subn(
-            f"(?s)(<!-- {title} -->).*?(<!-- end -->)", f"\\1\n\n{markdown(rows)}\n\n\\2", page
-        )
+        page, found = re.subn(f"(?s)(<!-- {title} -->).*?(<!-- end -->)", f"\\1\n\n{markdown(rows)}\n\n\\2", page)
         if found != 1:
             raise RuntimeError(f"docs/benchmarks.md needs one place for the table {title!r}")
     folder = RESULTS if options.quick else DOCS

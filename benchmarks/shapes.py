@@ -51,9 +51,7 @@ def sweep(count: int, n: int) -> list[Callable[[], Any]]:
                 n=n,
             )
 
-        return functools.partial(
-            jax.jit(jax.vmap(at)), jax.random.split(KEY, count), jnp.linspace(45, 60, count)
-        )
+        return functools.partial(jax.jit(jax.vmap(at)), jax.random.split(KEY, count), jnp.linspace(45, 60, count))
 
     return [over(jaxis.estimate), over(baselines.plain_estimate)]
 
@@ -66,26 +64,21 @@ def plain_tuning(steps: int, n: int) -> Callable[[], Any]:
         (loc, log_scale), memory = state
         x = loc + jnp.exp(log_scale) * jax.random.normal(key, (n,))
         fixed = jnp.where(x > 4, 2 * norm.logpdf(x) - norm.logpdf(x, loc, jnp.exp(log_scale)), -jnp.inf)
-        loss, slope = jax.value_and_grad(
-            lambda p: jax.nn.logsumexp(fixed - norm.logpdf(x, p[0], jnp.exp(p[1])))
-        )(state[0])
+        loss, slope = jax.value_and_grad(lambda p: jax.nn.logsumexp(fixed - norm.logpdf(x, p[0], jnp.exp(p[1]))))(
+            state[0]
+        )
         updates, memory = optimizer.update(slope, memory)
         return (optax.apply_updates(state[0], updates), memory), loss
 
     start = jnp.array([4.0, 0.0])
-    run = jax.jit(
-        lambda key: jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))
-    )
+    run = jax.jit(lambda key: jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps)))
     return lambda: run(KEY)
 
 
 def measure(quick: bool) -> Tables:
     less, rounds = (100, 1) if quick else (1, 5)
     wide, bumps = jaxis.gallery.get("linear-100").problem, jaxis.gallery.get("two-bumps").problem
-    ring = [
-        jaxis.Normal([0.5 * np.cos(angle), 0.5 * np.sin(angle)], [0.2, 0.2])
-        for angle in np.arange(16) * np.pi / 8
-    ]
+    ring = [jaxis.Normal([0.5 * np.cos(angle), 0.5 * np.sin(angle)], [0.2, 0.2]) for angle in np.arange(16) * np.pi / 8]
     full = jaxis.MultivariateNormal(np.full(100, 0.5), np.eye(100) - 0.003)
     steps = 2000 // less
     contests = {
@@ -120,9 +113,9 @@ def measure(quick: bool) -> Tables:
     def python(*arguments: str) -> str:
         return subprocess.run([sys.executable, *arguments], check=True, capture_output=True, text=True).stdout
 
-    warm = race(
-        {n: replicated(TAIL.problem, TAIL.textbook, n // less, 256)[0] for n in (100_000, 1_000_000)}, rounds
-    )[0]
+    warm = race({n: replicated(TAIL.problem, TAIL.textbook, n // less, 256)[0] for n in (100_000, 1_000_000)}, rounds)[
+        0
+    ]
     peak = int(python("-c", PEAK_MEMORY.format(100_000 // less, 4096 // less))) / (
         2**20 if sys.platform == "darwin" else 2**10
     )

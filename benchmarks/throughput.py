@@ -14,9 +14,7 @@ import jaxis
 def contest(name: str, dtype: str, n: int, replicates: int, rounds: int) -> Row:
     example = jaxis.gallery.get(name)
     proposal = getattr(example.textbook, "dist", example.textbook)  # Without the truncation, for all alike.
-    ours = functools.partial(
-        jaxis.replicate, jax.random.key(0), example.problem, proposal, n=n, replicates=replicates
-    )
+    ours = functools.partial(jaxis.replicate, jax.random.key(0), example.problem, proposal, n=n, replicates=replicates)
     runs = {
         "jaxis": lambda: (ours().values,),
         "plain JAX": baselines.plain_jax(example.problem, proposal, n, replicates),

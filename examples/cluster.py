@@ -20,8 +20,6 @@ elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
 
 mesh = jax.make_mesh((jax.device_count(),), ("replicates",))
 problem = jaxis.Probability(lambda x: x, jaxis.Normal(0.0, 1.0), threshold=4.0)
-runs = jaxis.replicate(
-    jax.random.key(0), problem, jaxis.Normal(4.0, 1.0), n=10_000, replicates=4096, mesh=mesh
-)
+runs = jaxis.replicate(jax.random.key(0), problem, jaxis.Normal(4.0, 1.0), n=10_000, replicates=4096, mesh=mesh)
 if jax.process_index() == 0:  # Every process holds the whole result.
     print(runs)

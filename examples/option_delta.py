@@ -19,9 +19,7 @@ proposal = jaxis.tune(key, jaxis.Expectation(payoff, shocks, args=(50.0,)), free
 
 
 def price(spot):
-    result = jaxis.estimate(
-        key, jaxis.Expectation(payoff, shocks, args=(spot,)), proposal, n=2**16, points="sobol"
-    )
+    result = jaxis.estimate(key, jaxis.Expectation(payoff, shocks, args=(spot,)), proposal, n=2**16, points="sobol")
     return result.value, result
 
 

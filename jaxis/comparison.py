@@ -31,10 +31,7 @@ class Comparison:
         for index, output in enumerate(output_names(next(iter(self.runs.values())).mean)):
             cells = [{label: numbers[index] for label, numbers in column.items()} for column in columns]
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = [
-                    cells[0]["variance"] / cell["variance"] if cells[0]["variance"] else np.nan
-                    for cell in cells
-                ]
+                ratios = [cells[0]["variance"] / cell["variance"] if cells[0]["variance"] else np.nan for cell in cells]
             rows = [[output, *self.runs]]
             rows += [[label, *(format(cell[label], _FORMATS[label]) for cell in cells)] for label in cells[0]]
             rows.append(["variance ratio", *(f"{r:,.0f}" if r >= 1000 else f"{r:.3g}" for r in ratios)])

@@ -127,9 +127,7 @@ def _refusing_gradients(fields: dict[str, Any], inputs: Tree) -> dict[str, Any]:
     """Errors and diagnostics are not differentiated, and must not seem to be flat."""
     value = fields["value"]
     return {
-        name: jax.tree.map(
-            lambda leaf: gradients.without_derivative(lax.stop_gradient(leaf), (value, inputs)), field
-        )
+        name: jax.tree.map(lambda leaf: gradients.without_derivative(lax.stop_gradient(leaf), (value, inputs)), field)
         if "stderr" in name or name in ("ess", "khat")
         else field
         for name, field in fields.items()
@@ -153,12 +151,10 @@ def _estimate(
     ) -> Estimate:
         point_set = point_sets.point_set(points, n)
         loop = Loop(problem, proposal, point_set, total_draws=n, controls=controls, chunk_size=chunk_size)
-        return concluded(
-            loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed), n
-        )
+        return concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed), n)
 
     result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
-    return Estimate(**_refusing_gradients(vars(result), proposal))
+    return Estimate(**_refusing_gradients(dict(vars(result)), proposal))
 
 
 @functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block"))
@@ -180,18 +176,12 @@ def compiled_replicate(
     point_set, workers = point_sets.point_set(points, n), 1 if mesh is None else mesh.size
 
     def on_device(key: jax.Array, first: jax.Array, problem: Problem, proposal: Any, controls: Any) -> Any:
-        loop = Loop(
-            problem, proposal, point_set, total_draws=n * count, controls=controls, chunk_size=chunk_size
-        )
-        checks.at_most(
-            "replicates times the size of the value of f", count * size(loop.form.value), checks.MAX_KEPT
-        )
+        loop = Loop(problem, proposal, point_set, total_draws=n * count, controls=controls, chunk_size=chunk_size)
+        checks.at_most("replicates times the size of the value of f", count * size(loop.form.value), checks.MAX_KEPT)
         own = -(-count // workers)
         batch = even_parts(own, max(loop.capacity // n, 1))
         steps = -(-own // batch)
-        steps = (
-            even_parts(steps, max(min(steps // 100, _BLOCK_DRAWS // (batch * n)), 1)) if one_block else steps
-        )
+        steps = even_parts(steps, max(min(steps // 100, _BLOCK_DRAWS // (batch * n)), 1)) if one_block else steps
         first += 0 if mesh is None else lax.axis_index(mesh.axis_names) * steps * batch
         indices = (first + jnp.arange(steps * batch, dtype=jnp.int32)).reshape(steps, batch)
         seeds = jax.vmap(jax.vmap(lambda i: bits.seed_of(jax.random.fold_in(key, i))))(indices)
@@ -199,9 +189,7 @@ def compiled_replicate(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_batch(seeds: jax.Array) -> dict[str, Any]:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
-            fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted))(
-                tallies
-            )
+            fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted))(tallies)
             heavy = summary.tail_flags(lax.stop_gradient(tallies.moments), loop.form, n)
             fields["status"] |= heavy | flag(Status.SUPPORT_NOT_COVERED, loop.uncovered)
             return {name: fields.get(name) for name in _KEPT}

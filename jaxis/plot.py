@@ -45,9 +45,7 @@ def _scalar(name: str, values: Any, draws_or_replicates: int) -> np.ndarray:
 def _drawn(key: jax.Array, problem: Problem, proposal: Distribution | None, n: int) -> terms.Drawn:
     problem, proposal, _ = problems.matched(problem, proposal)
     batch = noise.independent(bits.seed_of(key), noise.first_indices(n), proposal._width())
-    return jax.vmap(
-        lambda one: terms.draw(problem, proposal, None, from_target=False, keep=False, noise=one)
-    )(batch)
+    return jax.vmap(lambda one: terms.draw(problem, proposal, None, from_target=False, keep=False, noise=one))(batch)
 
 
 def convergence(
@@ -70,16 +68,11 @@ def convergence(
     values, weights = (values * np.exp(log_weights), np.ones(n)) if weights is None else (values, weights)
     centre = np.average(values, weights=weights)
     total, first, *squares = (
-        np.cumsum(weights**a * (values - centre) ** b)[counts - 1]
-        for a, b in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
+        np.cumsum(weights**a * (values - centre) ** b)[counts - 1] for a, b in ((1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         offset = first / total
-        reach = (
-            1.96
-            * np.sqrt(np.maximum(squares[2] - 2 * offset * squares[1] + offset**2 * squares[0], 0))
-            / total
-        )
+        reach = 1.96 * np.sqrt(np.maximum(squares[2] - 2 * offset * squares[1] + offset**2 * squares[0], 0)) / total
     ax = _axes(ax, xlabel="draws", ylabel="estimate", xscale="log")
     (line,) = ax.plot(counts, centre + offset, label="estimate")
     ax.fill_between(
@@ -121,9 +114,7 @@ def history(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     variances = np.asarray(tuned.history.relative_variance, float)
     ax = _axes(ax, xlabel="step", ylabel="relative variance", yscale="log")
     ax.plot(
-        np.where(np.isfinite(variances) & (variances > 0), variances, np.nan)
-        .reshape(-1, variances.shape[-1])
-        .T,
+        np.where(np.isfinite(variances) & (variances > 0), variances, np.nan).reshape(-1, variances.shape[-1]).T,
         lw=1,
     )
     return ax
@@ -150,23 +141,15 @@ def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | 
     if limits is None and bounds is not None and np.isfinite(ravel(bounds)).all():
         limits = ravel(bounds[0]), ravel(bounds[1])
     if limits is None:
-        low, high = np.quantile(
-            jax.vmap(ravel)(draws(law, jnp.zeros(2, jnp.uint32), 4000)), [0.002, 0.998], axis=0
-        )
+        low, high = np.quantile(jax.vmap(ravel)(draws(law, jnp.zeros(2, jnp.uint32), 4000)), [0.002, 0.998], axis=0)
         limits = low - (high - low) / 8, high + (high - low) / 8
     low, high = (np.broadcast_to(limit, d) for limit in checks.limits(*limits, infinite=False))
     cells = 2000 if d == 1 else 300
-    axes = np.meshgrid(
-        *(a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in zip(low, high, strict=True))
-    )
+    axes = np.meshgrid(*(a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in zip(low, high, strict=True)))
     log_h, log_q = (
         np.asarray(a, float) for a in _heights(problem, law, jnp.asarray(np.stack(axes, -1).reshape(-1, d)))
     )
-    ideal = (
-        scipy.special.softmax(log_h) / np.prod((high - low) / cells)
-        if log_h.max() > -np.inf
-        else 0 * np.exp(log_h)
-    )
+    ideal = scipy.special.softmax(log_h) / np.prod((high - low) / cells) if log_h.max() > -np.inf else 0 * np.exp(log_h)
     ideal, density = ideal.reshape(axes[0].shape), np.exp(log_q).reshape(axes[0].shape)
     if d == 1:
         ax = _axes(ax, xlabel="x", ylabel="density")
@@ -176,9 +159,7 @@ def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | 
         ax = _axes(ax, xlabel="x[0]", ylabel="x[1]")
         ax.pcolormesh(*axes, ideal, cmap="Blues", rasterized=True)
         ordered = np.sort(density.ravel())
-        levels = np.unique(
-            ordered[np.searchsorted(np.cumsum(ordered), np.array([0.01, 0.1, 0.5]) * ordered.sum())]
-        )
+        levels = np.unique(ordered[np.searchsorted(np.cumsum(ordered), np.array([0.01, 0.1, 0.5]) * ordered.sum())])
         if ordered[0] < ordered[-1]:
             ax.contour(*axes, density, levels, colors="C1", linewidths=1)
         ax.fill_between([], [], color="C0", label="|integrand|")
@@ -206,18 +187,14 @@ def tail(sample: WeightedSample, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def grid(
-    vegas: Distribution, dimensions: tuple[int, int] = (0, 1), *, lines: int = 32, ax: Axes | None = None
-) -> Axes:
+def grid(vegas: Distribution, dimensions: tuple[int, int] = (0, 1), *, lines: int = 32, ax: Axes | None = None) -> Axes:
     """About `lines` of a `Vegas` grid's edges along each of two `dimensions`. In one dimension, its density."""
     found = grid_of(vegas)
     if found is None:
         raise TypeError(f"vegas must be a Vegas grid, not {type(vegas).__name__}")
     low, high = (np.asarray(limit, float).reshape(-1, 1) for limit in (found.low, found.high))
     edges = low + (high - low) * np.asarray(found.edges, float)
-    chosen = np.unique(
-        np.linspace(0, found.bins, checks.count("lines", lines, 1, 2**16) + 1).round().astype(int)
-    )
+    chosen = np.unique(np.linspace(0, found.bins, checks.count("lines", lines, 1, 2**16) + 1).round().astype(int))
     if len(edges) == 1:
         ax = _axes(ax, xlabel="x", ylabel="density")
         heights = np.diff(chosen) / found.bins / np.diff(edges[0, chosen])

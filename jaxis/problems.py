@@ -60,9 +60,7 @@ class Problem(Pytree):
         log_density = outcome.log_density + log_jacobian
         log_density = gradients.slope_only(log_density) if from_target else log_density
         if outcome.score is not None:  # A comparison would turn a NaN score into a miss.
-            log_density = jnp.where(
-                jnp.isnan(outcome.score) & (log_density != -jnp.inf), jnp.nan, log_density
-            )
+            log_density = jnp.where(jnp.isnan(outcome.score) & (log_density != -jnp.inf), jnp.nan, log_density)
         return outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
 
     def _default_proposal(self) -> Distribution:
@@ -73,9 +71,7 @@ class Problem(Pytree):
         if target.finite and isinstance(target.low, jax.Array):
             return Uniform._make(low=target.low, high=target.high)
         d = size(target.low)
-        return Warped(
-            upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)), target._chart()
-        )
+        return Warped(upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)), target._chart())
 
     def _for_unnormalized_proposal(self) -> "Problem":
         return self
@@ -130,9 +126,7 @@ class Expectation(Problem):
     logarithm.
     """
 
-    def __init__(
-        self, f: Callable[..., Any], target: Any, *, args: tuple[Any, ...] = (), log: bool = False
-    ) -> None:
+    def __init__(self, f: Callable[..., Any], target: Any, *, args: tuple[Any, ...] = (), log: bool = False) -> None:
         self._pose(Function("f", f, args), target, log)
 
     @property
@@ -161,7 +155,7 @@ class Probability(Problem):
 
     def _outcome(self, x: Tree) -> Outcome:
         score = self.function.scalar(x)
-        margin = jnp.where(score == self.threshold, 0, score - self.threshold)  # Both may be infinite.
+        margin = score - jnp.nan_to_num(self.threshold)  # Both may be infinite.
         return Outcome(self.target._log_density(x), score > self.threshold, margin)
 
 
@@ -178,9 +172,7 @@ def matched(problem: Problem, proposal: Distribution | None) -> tuple[Problem, D
     wanted, drawn = problem.target._template(), proposal._template()
     checks.at_most("the dimension of the problem", max(size(wanted), proposal._width()), checks.MAX_DIMENSION)
     if shapes(wanted) != shapes(drawn):
-        raise ValueError(
-            f"proposal draws points of shape {shapes(drawn)}, but the problem needs {shapes(wanted)}"
-        )
+        raise ValueError(f"proposal draws points of shape {shapes(drawn)}, but the problem needs {shapes(wanted)}")
     if not proposal._normalized():
         return problem._for_unnormalized_proposal(), proposal, True
     return problem, proposal, not problem.target._normalized()

@@ -77,9 +77,7 @@ class Estimate(_Flagged):
             reach = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim)) * stderr
             return value + sign * jnp.where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
 
-        low, high = (
-            jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1)
-        )
+        low, high = (jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1))
         return low, high
 
     def _lines(self) -> list[str]:
@@ -131,9 +129,7 @@ class Replicates(_Flagged):
 
     def _average(self, function: Any, *others: Tree) -> Tree:
         """The mean over replicates of `function(values, stderrs, *others)`, for each output."""
-        return jax.tree.map(
-            lambda *leaves: jnp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others
-        )
+        return jax.tree.map(lambda *leaves: jnp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others)
 
     @property
     def _axis(self) -> int:
@@ -192,9 +188,7 @@ class Replicates(_Flagged):
     def coverage(self, exact: Tree, level: float = 0.95) -> Tree:
         """The share of intervals that hold `exact`. A replicate with no hits counts as the interval [0, 0]."""
         quantile = _t_quantile(level, jnp.array(float(self.dof)))
-        return self._average(
-            lambda _, stderrs, error: jnp.abs(error) <= quantile * stderrs, self._errors(exact)
-        )
+        return self._average(lambda _, stderrs, error: jnp.abs(error) <= quantile * stderrs, self._errors(exact))
 
     def _lines(self) -> list[str]:
         def line(mean: Any, spread: Any, reported: Any) -> str:
@@ -256,10 +250,7 @@ def output_names(value: Tree) -> list[str]:
 
 
 def _per_output(line: Any, *trees: Tree) -> list[str]:
-    names = [
-        jax.tree_util.keystr(path, simple=True, separator=".")
-        for path, _ in jax.tree.leaves_with_path(trees[0])
-    ]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(trees[0])]
     rows = zip(names, *(map(np.asarray, jax.tree.leaves(tree)) for tree in trees), strict=True)
     return [f"{name}: {line(*leaves)}" if name else line(*leaves) for name, *leaves in rows]
 
@@ -277,7 +268,5 @@ def _with_error(value: Any, error: Any, log_value: Any = np.nan, relative: Any =
         sign = "-" if math.copysign(1, value) < 0 else ""
         return f"{sign}exp({_with_error(log_value, relative)})"
     ratio = abs(value) / error if 0 < error < math.inf else math.nan
-    digits = (
-        math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2 if 0 < ratio < math.inf else 4
-    )
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2 if 0 < ratio < math.inf else 4
     return f"{value:#.{min(max(digits, 2), 16)}g} ± {error:#.2g}".replace(". ", " ").removesuffix(".")

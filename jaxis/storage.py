@@ -126,8 +126,6 @@ def _decoded(node: Any, arrays: Any) -> Any:
             return tuple(_decoded(item, arrays) for item in items)
         case {"dict": pairs}:
             return dict(_decoded(pair, arrays) for pair in pairs)
-        case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(
-            _CLASSES[name]._fields
-        ):
+        case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(_CLASSES[name]._fields):
             return _CLASSES[name]._make(**{field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")

@@ -112,6 +112,4 @@ def _like(name: str, limit: Tree, start: Tree) -> Tree:
     try:
         return jax.tree.map(spread, limit, start)
     except ValueError as error:
-        raise ValueError(
-            f"{name} must be a number, or match the structure and shapes of start: {error}"
-        ) from None
+        raise ValueError(f"{name} must be a number, or match the structure and shapes of start: {error}") from None

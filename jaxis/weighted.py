@@ -44,14 +44,10 @@ class WeightedSample(Pytree):
     def __init__(self, points: Tree, log_weights: Any, *, normalized: bool = False) -> None:
         points, log_weights = as_arrays(points), checks.real("log_weights", log_weights, infinite=True)
         if log_weights.ndim != 1 or len(log_weights) < 2:
-            raise ValueError(
-                f"log_weights must be a vector of at least 2 numbers, not shape {log_weights.shape}"
-            )
+            raise ValueError(f"log_weights must be a vector of at least 2 numbers, not shape {log_weights.shape}")
         leaves = jax.tree.leaves(points)
         if not leaves or any(jnp.shape(leaf)[:1] != log_weights.shape for leaf in leaves):
-            raise ValueError(
-                f"points must have a first axis of length {len(log_weights)}, as log_weights has"
-            )
+            raise ValueError(f"points must have a first axis of length {len(log_weights)}, as log_weights has")
         if not is_traced(log_weights):
             checks.require("log_weights", np.asarray(log_weights) < np.inf, "not be +inf", log_weights)
         status = _mean(points, log_weights, Function("f", _one), normalized=True).status
@@ -105,11 +101,7 @@ class WeightedSample(Pytree):
             )
         else:
             seen = jnp.where(log_weights > -jnp.inf, x, jnp.nan)
-            low, high = (
-                (jnp.nanmin(seen), jnp.nanmax(seen))
-                if range is None
-                else checks.limits(*range, infinite=False)
-            )
+            low, high = (jnp.nanmin(seen), jnp.nanmax(seen)) if range is None else checks.limits(*range, infinite=False)
             pad = jnp.where(low == high, 0.5, 0)
             edges = jnp.linspace(low - pad, high + pad, checks.count("bins", bins, 1, checks.MAX_OUTPUTS) + 1)
         return _histogram(x, log_weights, edges, normalized=self.normalized)
@@ -130,15 +122,14 @@ class WeightedSample(Pytree):
 
     def _usable_log_weights(self) -> jax.Array:
         if not is_traced(top := jnp.max(self.log_weights)) and not np.isfinite(top):
-            raise ValueError(
-                "log_weights are all -inf, or one is not finite, so they describe no distribution"
-            )
+            raise ValueError("log_weights are all -inf, or one is not finite, so they describe no distribution")
         return self.log_weights
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.log_weights) != 1:
             return "WeightedSample(...)"
-        return f"{len(self.log_weights):,} weighted points, ESS {self.ess:,.0f}, khat {self.khat:.2f}: {describe(self.status)}"
+        diagnostics = f"ESS {self.ess:,.0f}, khat {self.khat:.2f}: {describe(self.status)}"
+        return f"{len(self.log_weights):,} weighted points, {diagnostics}"
 
 
 def _itself(x: Tree) -> Tree:

@@ -14,9 +14,7 @@ def assert_estimates(result, exact, cap):
     for value, stderr, truth in zip(*map(jax.tree.leaves, (result.value, result.stderr, exact)), strict=True):
         value, stderr, truth = np.broadcast_arrays(*(np.asarray(a, float) for a in (value, stderr, truth)))
         assert np.all(np.abs(value - truth) <= 5 * stderr), f"{value} ± {stderr} misses {truth}"
-        assert np.all(stderr <= cap * np.where(truth == 0, 1, np.abs(truth))), (
-            f"{value} ± {stderr} is too wide"
-        )
+        assert np.all(stderr <= cap * np.where(truth == 0, 1, np.abs(truth))), f"{value} ± {stderr} is too wide"
 
 
 def approx(expected, **tolerances):

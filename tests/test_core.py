@@ -76,9 +76,7 @@ def test_guard_mends_reductions_that_xla_gets_wrong():
 
 def test_guard_holds_inside_the_callers_jit(key):
     matrix = jnp.array([[1.0, 2, 0], [0, 1, 3], [1, 0, 1]])
-    problem = jaxis.Expectation(
-        lambda x, a: jnp.sum((a @ x) ** 2), jaxis.Normal(np.zeros(3), 1), args=(matrix,)
-    )
+    problem = jaxis.Expectation(lambda x, a: jnp.sum((a @ x) ** 2), jaxis.Normal(np.zeros(3), 1), args=(matrix,))
     assert_estimates(jax.jit(lambda key: jaxis.estimate(key, problem, n=100_000))(key), 17.0, 0.01)
 
 
@@ -92,26 +90,20 @@ def test_moments_of_a_chunk_agree_with_numpy(batch, rows, count):
         rng.normal(size=(batch, 1, count)).astype("f"),
         rng.normal(1, 2, (batch, rows, count)).astype("f"),
     )
-    m = jax.jit(jax.vmap(lambda a, b: moments.of_chunk(moments.scaled_rows(a, b), 1, None, 64, 0)))(
-        logs, values
-    )
+    m = jax.jit(jax.vmap(lambda a, b: moments.of_chunk(moments.scaled_rows(a, b), 1, None, 64, 0)))(logs, values)
     terms = np.exp(logs.astype(float)) * values / 2.0 ** np.asarray(m.exponent)[..., None]
     centred = terms - terms.mean(-1, keepdims=True)
     np.testing.assert_allclose(m.mean + m.mean_rest, terms.mean(-1), rtol=1e-4, atol=1e-7)
     np.testing.assert_allclose(m.variance, terms.var(-1), rtol=1e-4)
     np.testing.assert_allclose(m.magnitude, np.abs(terms).mean(-1), rtol=1e-4)
-    np.testing.assert_allclose(
-        m.covariance[..., 0], (centred * centred[:, -1:]).mean(-1), rtol=1e-3, atol=1e-7
-    )
+    np.testing.assert_allclose(m.covariance[..., 0], (centred * centred[:, -1:]).mean(-1), rtol=1e-3, atol=1e-7)
 
 
 def test_factorisations_have_the_derivatives_of_jax():
     root = np.random.default_rng(0).normal(size=(2, 4, 4)).astype("float32")
 
     def total(cholesky, invert):
-        return jax.jit(jax.vmap(jax.grad(lambda a: jnp.sin(invert(cholesky(a @ a.T + jnp.eye(4)))).sum())))(
-            root
-        )
+        return jax.jit(jax.vmap(jax.grad(lambda a: jnp.sin(invert(cholesky(a @ a.T + jnp.eye(4)))).sum())))(root)
 
     ours, theirs = total(linalg.cholesky, linalg.inverse_lower), total(jnp.linalg.cholesky, jnp.linalg.inv)
     np.testing.assert_allclose(ours, theirs, atol=1e-5)

@@ -59,9 +59,7 @@ def test_verbs_lower_for_cuda(verb, key, monkeypatch):
 def test_progress_changes_no_result(key, capsys):
     example = jx.gallery.get("tail-4")
     for verb, options in ((jx.replicate, {"n": 2000, "replicates": 1009}), (jx.tune, {"steps": 100})):
-        quiet, shown = (
-            verb(key, example.problem, example.textbook, **options, progress=p) for p in (False, True)
-        )
+        quiet, shown = (verb(key, example.problem, example.textbook, **options, progress=p) for p in (False, True))
         jax.tree.map(np.testing.assert_array_equal, jax.tree.leaves(quiet), jax.tree.leaves(shown))
         assert "100%" in capsys.readouterr().err
 

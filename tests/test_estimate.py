@@ -64,18 +64,14 @@ def test_unnormalised_pytree_target_with_bounds(key):
     def log_density(x, rate):
         return -jnp.sum((x["mean"] - 1) ** 2) / 2 - rate * x["wait"]
 
-    target = jx.Unnormalized(
-        log_density, {"mean": [0, 0], "wait": 1}, low={"mean": -np.inf, "wait": 0}, args=(2.0,)
-    )
+    target = jx.Unnormalized(log_density, {"mean": [0, 0], "wait": 1}, low={"mean": -np.inf, "wait": 0}, args=(2.0,))
     result = jx.estimate(key, jx.Expectation(identity, target), n=100_000)
     assert_estimates(result, {"mean": 1.0, "wait": 0.5}, 0.03)
     assert abs(result.log_normalizer - math.log(math.pi)) < 5 * result.log_normalizer_stderr < 0.1
 
 
 def test_integral_from_an_unnormalised_proposal(key):
-    proposal = jx.Custom(
-        lambda key: jax.random.uniform(key, minval=0, maxval=3), lambda x: 7.0, normalized=False
-    )
+    proposal = jx.Custom(lambda key: jax.random.uniform(key, minval=0, maxval=3), lambda x: 7.0, normalized=False)
     assert_estimates(jx.estimate(key, jx.Integral(square, 0, 3), proposal, n=100_000), 9.0, 0.01)
 
 
@@ -162,9 +158,7 @@ def test_components_as_control_variates(key):
 
 def test_verbs_work_under_jit_and_vmap(key):
     def at(scale):
-        return jx.estimate(
-            key, jx.Expectation(lambda x, s: s * x**2, jx.Normal(0, 1), args=(scale,)), n=20_000
-        )
+        return jx.estimate(key, jx.Expectation(lambda x, s: s * x**2, jx.Normal(0, 1), args=(scale,)), n=20_000)
 
     scales = jnp.array([1.0, 2, 0])
     result = jax.jit(jax.vmap(at))(scales)
@@ -216,6 +210,4 @@ def test_compare_prints_a_table(key):
     rows = {line[:16].strip(): line[16:].split() for line in str(table).splitlines()}
     assert {"estimate", "bias", "variance", "RMSE", "variance ratio", "time"} <= set(rows)
     second_moments = [math.exp(loc**2) * stats.norm.sf(4 + loc) / example.exact**2 for loc in (3, 4)]
-    assert float(rows["variance ratio"][1]) == approx(
-        (second_moments[0] - 1) / (second_moments[1] - 1), rel=0.3
-    )
+    assert float(rows["variance ratio"][1]) == approx((second_moments[0] - 1) / (second_moments[1] - 1), rel=0.3)

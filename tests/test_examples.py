@@ -7,9 +7,7 @@ EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:numpyro")
-@pytest.mark.parametrize(
-    "path", [path for path in EXAMPLES if path.stem != "cluster"], ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", [path for path in EXAMPLES if path.stem != "cluster"], ids=lambda path: path.stem)
 def test_example_runs_without_a_warning(path, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path), run_name="__main__")

@@ -15,18 +15,14 @@ Z = jx.Normal(0, 1)
 
 def test_probability_in_the_targets_mean(key, precision):
     def probability(mean):
-        return jx.estimate(
-            key, jx.Probability(identity, jx.Normal(mean, 1), 4), jx.Normal(4, 1), n=200_000
-        ).value
+        return jx.estimate(key, jx.Probability(identity, jx.Normal(mean, 1), 4), jx.Normal(4, 1), n=200_000).value
 
     assert jax.grad(probability)(0.0) == approx(1.3383e-4, rel=0.03)
 
 
 def test_probability_without_a_proposal(key):
     def probability(mean):
-        return jx.replicate(
-            key, jx.Probability(identity, jx.Normal(mean, 1), 1), n=10_000, replicates=300
-        ).mean
+        return jx.replicate(key, jx.Probability(identity, jx.Normal(mean, 1), 1), n=10_000, replicates=300).mean
 
     assert jax.grad(probability)(0.0) == approx(stats.norm.pdf(1), rel=0.01)
 
@@ -49,9 +45,7 @@ def test_limits_of_a_box_and_of_a_target(key):
     def both(low, high):
         integral = jx.estimate(key, jx.Integral(square, low, high), jx.Normal(2, 1), n=2**16, points="sobol")
         mean = jx.estimate(key, jx.Expectation(identity, jx.Uniform(low, high)), n=2**16)
-        half_line = jx.estimate(
-            key, jx.Integral(lambda x: jnp.exp(-x), low, np.inf), jx.Exponential(0.7), n=2**16
-        )
+        half_line = jx.estimate(key, jx.Integral(lambda x: jnp.exp(-x), low, np.inf), jx.Exponential(0.7), n=2**16)
         return jnp.array([integral.value, mean.value, half_line.value])
 
     slopes = jax.jacfwd(both, (0, 1))(1.0, 3.0)
@@ -69,9 +63,7 @@ def test_self_normalised_value_and_constant(key):
 
 def test_closed_over_parameter_where_f_is_zero_and_outside_the_domain(key):
     def integral(a):
-        return jx.estimate(
-            key, jx.Integral(lambda x: a * jnp.sqrt(x), 0, 1), jx.Normal(0.5, 0.5), n=300_000
-        ).value
+        return jx.estimate(key, jx.Integral(lambda x: a * jnp.sqrt(x), 0, 1), jx.Normal(0.5, 0.5), n=300_000).value
 
     assert jax.jit(jax.grad(integral))(0.0) == approx(2 / 3, rel=0.01)
 
@@ -103,9 +95,7 @@ def test_continuous_branches_and_fixed_jumps_are_allowed(key):
 
 def test_error_bar_has_no_misleading_gradient(key):
     assert np.isnan(
-        jax.grad(lambda loc: jx.estimate(key, jx.Expectation(square, Z), jx.Normal(loc, 2), n=1000).stderr)(
-            0.5
-        )
+        jax.grad(lambda loc: jx.estimate(key, jx.Expectation(square, Z), jx.Normal(loc, 2), n=1000).stderr)(0.5)
     )
 
 

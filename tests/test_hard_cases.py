@@ -32,9 +32,7 @@ def test_probability_that_underflows(key):
 
 
 def test_mean_of_a_far_truncated_normal(key):
-    assert_estimates(
-        jx.estimate(key, jx.Expectation(identity, jx.Truncated(Z, 5.5, np.inf)), n=1e5), 5.671410, 2e-4
-    )
+    assert_estimates(jx.estimate(key, jx.Expectation(identity, jx.Truncated(Z, 5.5, np.inf)), n=1e5), 5.671410, 2e-4)
 
 
 @pytest.mark.parametrize("target", [Z, jx.Unnormalized(Z.log_prob, 0.0)], ids=["plain", "self-normalised"])
@@ -46,9 +44,7 @@ def test_large_offset(target, key):
 
 @pytest.mark.parametrize("points", ["iid", "sobol"])
 def test_long_sum_does_not_drift(points, key):
-    assert jx.estimate(key, jx.Expectation(lambda x: 0.1, Z), n=2**25, points=points).value == approx(
-        0.1, rel=2e-7
-    )
+    assert jx.estimate(key, jx.Expectation(lambda x: 0.1, Z), n=2**25, points=points).value == approx(0.1, rel=2e-7)
 
 
 def test_integer_limits_and_a_prime_count(key):
@@ -144,9 +140,7 @@ def test_impossible_event_in_tune(key):
 def test_values_that_are_not_finite_are_counted(problem, key):
     with pytest.warns(ReliabilityWarning, match=r"\d+ values were not finite") as caught:
         result = jx.estimate(key, problem, n=10_000, chunk_size=2500)
-    assert (
-        np.isnan(result.value) and result.status == Status.NOT_FINITE and abs(result.nonfinite - 5000) < 250
-    )
+    assert np.isnan(result.value) and result.status == Status.NOT_FINITE and abs(result.nonfinite - 5000) < 250
     assert str(caught[0].message).startswith(str(int(result.nonfinite)))
     with pytest.warns(ReliabilityWarning, match="not finite"):
         assert jx.tune(key, problem, steps=2).status & Status.NOT_FINITE
@@ -160,9 +154,7 @@ def test_infinite_variance_is_flagged_with_one_warning(key):
 
 def test_equal_laws_through_different_formulas_raise_no_alarm(key):
     problem = jx.Expectation(lambda x: 1.0, jx.Normal(np.ones(5), 3))
-    runs = jx.replicate(
-        key, problem, jx.MultivariateNormal(np.ones(5), 9 * np.eye(5)), n=1000, replicates=200
-    )
+    runs = jx.replicate(key, problem, jx.MultivariateNormal(np.ones(5), 9 * np.eye(5)), n=1000, replicates=200)
     assert runs.ok.all() and runs.coverage(1.0) == 1
 
 
@@ -178,10 +170,7 @@ def test_equal_laws_through_different_formulas_raise_no_alarm(key):
 )
 def test_support_not_covered(target, proposal, key):
     with pytest.warns(ReliabilityWarning, match="does not cover the target's support"):
-        assert (
-            jx.estimate(key, jx.Expectation(square, target), proposal, n=1000).status
-            == Status.SUPPORT_NOT_COVERED
-        )
+        assert jx.estimate(key, jx.Expectation(square, target), proposal, n=1000).status == Status.SUPPORT_NOT_COVERED
 
 
 def test_huge_learning_rate_diverges_to_the_best_finite_proposal(key):

@@ -19,9 +19,7 @@ def test_imports_point_one_way():
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
                     layer = rest[0] if rest else "__init__"
-                    assert package != "jaxis" or LAYERS.index(layer) <= LAYERS.index(own), (
-                        f"{path} imports {layer}"
-                    )
+                    assert package != "jaxis" or LAYERS.index(layer) <= LAYERS.index(own), f"{path} imports {layer}"
 
 
 def test_every_public_name_is_documented():

@@ -53,9 +53,7 @@ def test_no_density_outside_the_support(library, key):
 
 
 def test_solve_with_another_librarys_target(key):
-    result = jx.solve(
-        key, jx.Probability(identity, numpyro.distributions.Exponential(0.01), 1500), budget=50_000
-    )
+    result = jx.solve(key, jx.Probability(identity, numpyro.distributions.Exponential(0.01), 1500), budget=50_000)
     assert_estimates(result, math.exp(-15), 0.01)
 
 

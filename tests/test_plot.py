@@ -18,16 +18,12 @@ def ax():
 
 def test_convergence_ends_at_the_estimate(ax, key):
     assert jx.plot.convergence(key, TAIL.problem, TAIL.textbook, n=2000, exact=TAIL.exact, ax=ax) is ax
-    assert ax.lines[0].get_ydata()[-1] == approx(
-        jx.estimate(key, TAIL.problem, TAIL.textbook, n=2000).value, rel=1e-4
-    )
+    assert ax.lines[0].get_ydata()[-1] == approx(jx.estimate(key, TAIL.problem, TAIL.textbook, n=2000).value, rel=1e-4)
 
 
 def test_replicates_are_all_counted(ax, key):
     assert (
-        jx.plot.replicates(
-            jx.replicate(key, TAIL.problem, TAIL.textbook, n=2000, replicates=500), TAIL.exact, ax=ax
-        )
+        jx.plot.replicates(jx.replicate(key, TAIL.problem, TAIL.textbook, n=2000, replicates=500), TAIL.exact, ax=ax)
         is ax
     )
     assert sum(bar.get_height() for bar in ax.patches) == 500
@@ -35,9 +31,7 @@ def test_replicates_are_all_counted(ax, key):
 
 def test_history_and_grid(ax, key):
     tuned = jx.tune(key, BUMPS.problem, steps=5)
-    np.testing.assert_array_equal(
-        jx.plot.history(tuned, ax=ax).lines[0].get_ydata(), tuned.history.relative_variance
-    )
+    np.testing.assert_array_equal(jx.plot.history(tuned, ax=ax).lines[0].get_ydata(), tuned.history.relative_variance)
     ax.clear()
     assert len(jx.plot.grid(tuned.proposal, lines=16, ax=ax).collections[0].get_segments()) == 17
     assert len(jx.plot.grid(jx.Vegas(0, 1), lines=8, ax=ax).patches) == 8
@@ -47,9 +41,9 @@ def test_proposal_in_one_and_two_dimensions(ax):
     x, density = jx.plot.proposal(TAIL.problem, TAIL.textbook, limits=(0, 8), ax=ax).lines[0].get_data()
     assert np.trapezoid(density, x) == approx(1, abs=1e-3)
     ax.clear()
-    assert jx.plot.proposal(BUMPS.problem, jx.Normal([0, 0], 0.5), ax=ax).collections[
-        0
-    ].get_array().mean() == approx(1 / 4)
+    assert jx.plot.proposal(BUMPS.problem, jx.Normal([0, 0], 0.5), ax=ax).collections[0].get_array().mean() == approx(
+        1 / 4
+    )
 
 
 def test_tail_names_its_shape(ax):

@@ -18,9 +18,7 @@ def wavy(x, scale=1.0):
 
 def test_scaling_f_scales_the_estimate(key):
     def at(scale):
-        return jx.estimate(
-            key, jx.Expectation(wavy, jx.Normal(*TARGET), args=(scale,)), jx.Normal(*PROPOSAL), n=5000
-        )
+        return jx.estimate(key, jx.Expectation(wavy, jx.Normal(*TARGET), args=(scale,)), jx.Normal(*PROPOSAL), n=5000)
 
     base, rng = at(1.0), np.random.default_rng(0)
     for scale in rng.choice([-1, 1], 25) * 10 ** rng.uniform(-30, 30, 25):
@@ -67,8 +65,7 @@ def test_adding_an_output_changes_no_other(key):
         return wavy(x), 1e25 * x[0] ** 2, 1e-25 * (x[1] > 2)
 
     alone, among = (
-        jx.estimate(key, jx.Expectation(f, jx.Normal(*TARGET)), jx.Normal(*PROPOSAL), n=5000)
-        for f in (wavy, more)
+        jx.estimate(key, jx.Expectation(f, jx.Normal(*TARGET)), jx.Normal(*PROPOSAL), n=5000) for f in (wavy, more)
     )
     np.testing.assert_allclose([among.value[0], among.stderr[0]], [alone.value, alone.stderr], rtol=1e-6)
 

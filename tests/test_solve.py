@@ -127,9 +127,7 @@ def test_half_line_and_whole_line_with_several_outputs(key):
 
 
 def test_target_that_can_only_be_sampled(key):
-    target = jx.Custom(
-        lambda key: jax.random.poisson(key, 3.0), lambda k: jax.scipy.stats.poisson.logpmf(k, 3.0)
-    )
+    target = jx.Custom(lambda key: jax.random.poisson(key, 3.0), lambda k: jax.scipy.stats.poisson.logpmf(k, 3.0))
     result = jx.solve(key, jx.Expectation(identity, target), budget=20_000)
     assert_estimates(result, 3.0, 0.01)
     assert result.points == "iid"

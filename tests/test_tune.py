@@ -21,9 +21,7 @@ def tail_variance(normal, defence=0.0):
     """The relative variance on P(Z > 4), by quadrature."""
 
     def integrand(x):
-        q = (1 - defence) * stats.norm.pdf(
-            x, float(normal.loc), float(normal.scale)
-        ) + defence * stats.norm.pdf(x)
+        q = (1 - defence) * stats.norm.pdf(x, float(normal.loc), float(normal.scale)) + defence * stats.norm.pdf(x)
         return (stats.norm.pdf(x) / TAIL.exact) ** 2 / q
 
     return integrate.quad(integrand, 4, 14, limit=200)[0] - 1
@@ -72,9 +70,7 @@ def test_gallery_problems_reach_their_variances(name, most, key):
 @pytest.mark.parametrize("family", ["half-normal", "normal", "exponential", "beta", "gamma"])
 def test_the_matching_family_has_no_variance(family, key):
     example = gallery.get(f"constant-{family}")
-    result = jx.estimate(
-        key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=10_000
-    )
+    result = jx.estimate(key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=10_000)
     assert_estimates(result, example.exact, math.sqrt(1e-3 / 10_000))
 
 
@@ -85,9 +81,7 @@ def test_self_normalised_estimator_has_its_own_optimum(key):
 
 def test_discrete_posterior(key):
     example = gallery.get("latent-bits-posterior")
-    result = jx.estimate(
-        key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=100_000
-    )
+    result = jx.estimate(key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=100_000)
     assert_estimates(result, example.exact, 1e-3)
     assert abs(result.log_normalizer - example.log_normalizer) < 5 * result.log_normalizer_stderr < 0.05
 
@@ -111,9 +105,7 @@ def test_kl_recovers_the_target_in_every_family(key):
     ).proposal.distributions
     for found in (tuned[0].cov, np.diag(tuned[1].scale ** 2) + tuned[1].factor @ tuned[1].factor.T):
         np.testing.assert_allclose(found, cov, rtol=0.02)
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=0.05), tuned[2:], target.distributions[2:]
-    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0.05), tuned[2:], target.distributions[2:])
 
 
 @pytest.mark.parametrize(
@@ -122,10 +114,7 @@ def test_kl_recovers_the_target_in_every_family(key):
     ids=["lbfgs", "sgd", "chain"],
 )
 def test_any_optax_optimiser(optimizer, key):
-    assert (
-        tail_variance(jx.tune(key, TAIL.problem, Z, optimizer=optimizer, steps=300, freeze="scale").proposal)
-        <= 4.55
-    )
+    assert tail_variance(jx.tune(key, TAIL.problem, Z, optimizer=optimizer, steps=300, freeze="scale").proposal) <= 4.55
 
 
 def test_many_tunings_under_vmap(key):
@@ -160,9 +149,7 @@ def test_second_call_traces_nothing_even_with_a_rebuilt_optimiser(key):
 
 
 def test_family_of_the_users_own(key):
-    family = jx.Family(
-        {"mean": 0.0, "log_scale": 0.0}, lambda p: jx.Normal(p["mean"], jnp.exp(p["log_scale"]))
-    )
+    family = jx.Family({"mean": 0.0, "log_scale": 0.0}, lambda p: jx.Normal(p["mean"], jnp.exp(p["log_scale"])))
     tuned = jx.tune(key, TAIL.problem, family, freeze=("log_scale",)).proposal
     assert tuned.parameters["log_scale"] == 0 and tail_variance(tuned.build(tuned.parameters)) <= 4.55
 
@@ -182,8 +169,7 @@ def test_vegas_plus_beats_its_grid_alone(name, most, key):
     assert isinstance(grid, jx.Vegas)
     run = jax.jit(jx.replicate, static_argnames=("n", "replicates", "points"))
     alone, plus = (
-        run(key, example.problem, grid, n=100_000, replicates=40, points=points)
-        for points in ("iid", "stratified")
+        run(key, example.problem, grid, n=100_000, replicates=40, points=points) for points in ("iid", "stratified")
     )
     assert abs(plus.bias(example.exact)) < 5 * math.sqrt(plus.variance / 40)
     assert plus.rmse(example.exact) < min(most * example.exact, alone.rmse(example.exact))

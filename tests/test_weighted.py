@@ -58,9 +58,7 @@ def test_sample_holds_the_draws_of_estimate(key):
 
 @pytest.fixture(scope="module")
 def posterior():
-    target = jx.Unnormalized(
-        lambda x: 300 - (x["a"] - 1) ** 2 / 8 - jnp.sum(x["b"] ** 2) / 2, {"a": 0, "b": [0, 0]}
-    )
+    target = jx.Unnormalized(lambda x: 300 - (x["a"] - 1) ** 2 / 8 - jnp.sum(x["b"] ** 2) / 2, {"a": 0, "b": [0, 0]})
     proposal = jx.Joint({"a": jx.Normal(0, 3), "b": jx.Normal([0, 0], 1.3)})
     return jx.sample(jax.random.key(0), jx.Expectation(identity, target), proposal, n=100_000)
 

@@ -63,7 +63,7 @@ def probabilities(name: str, value: Any) -> jax.Array:
     return array / array.sum(-1, keepdims=True)
 
 
-def broadcast_shape(**arrays: jax.Array) -> tuple[int, ...]:
+def broadcast_shape(**arrays: jax.Array | jax.ShapeDtypeStruct) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:

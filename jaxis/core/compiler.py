@@ -36,9 +36,7 @@ def _twin(original: core.Primitive, reducer: Callable[[Any, Any], Any], start: f
 
     def batched(operands: Any, dims: Any, *, axes: Sequence[int], **params: Any) -> tuple[jax.Array, int]:
         moved = tuple(int(axis + (axis >= dims[0])) for axis in axes)
-        return twin.bind(*operands, axes=moved, **params), int(
-            dims[0] - sum(axis < dims[0] for axis in moved)
-        )
+        return twin.bind(*operands, axes=moved, **params), int(dims[0] - sum(axis < dims[0] for axis in moved))
 
     twin.def_impl(original.impl)
     twin.def_effectful_abstract_eval(original.abstract_eval)
@@ -89,8 +87,8 @@ def guarded(function: Callable[[], Tree]) -> Tree:
     if not _TWINS:
         return function()
     traced, result = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.structure(result).unflatten(
-        jax.core.eval_jaxpr(guarded_program(traced.jaxpr), traced.consts)
+    return jax.tree.unflatten(
+        jax.tree.structure(result), jax.core.eval_jaxpr(guarded_program(traced.jaxpr), traced.consts)
     )
 
 

@@ -38,7 +38,7 @@ def follow_limits(x: Tree, low: Tree, high: Tree) -> tuple[Tree, jax.Array]:
 
     leaves, structure = jax.tree.flatten(x)
     moved, logs = zip(*map(follow, leaves, jax.tree.leaves(low), jax.tree.leaves(high)), strict=True)
-    return structure.unflatten(moved), sum(logs)
+    return jax.tree.unflatten(structure, moved), jnp.asarray(sum(logs))
 
 
 @jax.custom_jvp
@@ -91,23 +91,19 @@ def call_refusing_jumps(function: Callable[[Tree], Tree], x: Tree, limits: Tree)
 
     count = len(point)
     outputs = jax.core.eval_jaxpr(program, [], *guard(list(traced.consts), limits), *point)
-    return jax.tree.structure(result).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
 def _moving_jump(program: Any, moving: list[bool], drawn: list[bool]) -> str | None:
     """The name of a discontinuous step that depends both on a draw and on something differentiated."""
     exempt: set[int] = set()
-    steps = zip(
-        jaxprs.reached(program, moving, stop={"stop_gradient"}), jaxprs.reached(program, drawn), strict=True
-    )
+    steps = zip(jaxprs.reached(program, moving, stop={"stop_gradient"}), jaxprs.reached(program, drawn), strict=True)
     for (equation, moves), (_, varies) in steps:
         name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
         if id(equation) in exempt or name.startswith("custom_"):
             exempt.update(id(nested) for called in inner for nested in called.eqns)
         elif moves and varies and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-            rounds = name == "convert_element_type" and jnp.issubdtype(
-                equation.params["new_dtype"], jnp.integer
-            )
+            rounds = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
             frames = getattr(equation.source_info.traceback, "frames", ())
             known = (_CONTINUOUS.search(f"{frame.file_name} {frame.function_name}") for frame in frames)
             if (rounds or name in _JUMPS) and not any(known):

@@ -15,9 +15,7 @@ def bar(shown: bool, total: int | None, unit: str, inputs: Tree = None) -> Itera
         yield lambda done: None
         return
     if is_traced((inputs, jnp.zeros(()) + 1)):
-        raise ValueError(
-            "progress=True needs Python between blocks of work, so it cannot run under jit or vmap"
-        )
+        raise ValueError("progress=True needs Python between blocks of work, so it cannot run under jit or vmap")
     try:
         from tqdm.auto import tqdm
     except ImportError as error:

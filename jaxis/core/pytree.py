@@ -98,7 +98,7 @@ class Opaque(Pytree):
     def value(self) -> Any:
         structure, others = self.rest
         pairs = zip(self.arrays, others, strict=True)
-        return structure.unflatten([array if other is None else other.value for array, other in pairs])
+        return jax.tree.unflatten(structure, [array if other is None else other.value for array, other in pairs])
 
 
 class Hashable:
@@ -139,7 +139,7 @@ def unravel(flat: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     parts = jnp.split(flat, np.cumsum([size(leaf) for leaf in leaves])[:-1], axis=-1)
     pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten([part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs])
+    return jax.tree.unflatten(structure, [part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs])
 
 
 def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:

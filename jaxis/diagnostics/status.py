@@ -64,8 +64,7 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "not converged",
-        "the goal was not reached, and the result is the best so far. Raise steps and n in tune, or budget in "
-        "solve.",
+        "the goal was not reached, and the result is the best so far. Raise steps and n in tune, or budget in solve.",
     ),
 }
 

@@ -22,9 +22,7 @@ def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
         return jnp.array(False)
     missed = jnp.array(False)
     # An unnormalised density may be zero anywhere in its box, and so may a law that does not fill its own.
-    known = (
-        target._fills_bounds() if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
-    )
+    known = target._fills_bounds() if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
     if known and reach is not None:
         low, high = corners(target) if isinstance(target, Distribution) else (target.low, target.high)
         missed = jnp.any((ravel(reach[0]) > ravel(low)) | (ravel(reach[1]) < ravel(high)))

@@ -148,14 +148,12 @@ def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
 
 def batch_shape(name: str, x: Tree, template: Tree) -> tuple[int, ...]:
     """The axes that `x` has in front of the shape of one point."""
-    if jax.tree.structure(x) == jax.tree.structure(template):
+    if jax.tree.structure(x) == jax.tree.structure(template):  # type: ignore[operator]
         pairs = list(zip(jax.tree.leaves(x), jax.tree.leaves(template), strict=True))
         batch = pairs[0][0].shape[: max(pairs[0][0].ndim - pairs[0][1].ndim, 0)]
         if all(leaf.shape == batch + like.shape for leaf, like in pairs):
             return batch
-    raise ValueError(
-        f"{name} has shape {shapes(x)}, but it must end with that of one point, {shapes(template)}"
-    )
+    raise ValueError(f"{name} has shape {shapes(x)}, but it must end with that of one point, {shapes(template)}")
 
 
 def shapes(tree: Tree) -> str:

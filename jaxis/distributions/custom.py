@@ -64,9 +64,7 @@ class Family(Delegate):
         def is_number(node: Any) -> bool:
             return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
 
-        parameters = jax.tree.map(
-            lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number
-        )
+        parameters = jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number)
         self._set(held=Opaque(parameters), builder=Function("build", build))
 
     @property

@@ -29,9 +29,7 @@ class Bernoulli(Distribution):
         return ((above <= self.probs) & (self.probs > 0)).astype(jnp.int32)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(
-            jnp.where(x == 1, safe_log(self.probs), jnp.where(x == 0, safe_log(1 - self.probs), -jnp.inf))
-        )
+        return jnp.sum(jnp.where(x == 1, safe_log(self.probs), jnp.where(x == 0, safe_log(1 - self.probs), -jnp.inf)))
 
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"probs": jnp.zeros_like(self.probs)}

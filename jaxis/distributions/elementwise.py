@@ -67,9 +67,7 @@ class Elementwise(Distribution):
         return low, high
 
     def _draw(self, noise: Noise) -> jax.Array:
-        shaped = noise._replace(
-            cube=noise.cube.reshape(self._shape), normal=noise.normal.reshape(self._shape)
-        )
+        shaped = noise._replace(cube=noise.cube.reshape(self._shape), normal=noise.normal.reshape(self._shape))
         x, bounds = self._full()._from_noise(shaped), self._bounds()
         return x if bounds is None else strictly_within(x, *bounds)
 

@@ -44,7 +44,7 @@ class Solved(Elementwise):
 
         law, goal = lax.stop_gradient((self, log_tail))
 
-        def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def improve(state: Any) -> Any:
             y, low, high, _, _, count = state
             gap, slope = excess(law, y, goal)
             low, high = jnp.where(gap < 0, y, low), jnp.where(gap < 0, high, y)
@@ -108,8 +108,7 @@ def _stirling_error(a: jax.Array) -> jax.Array:
     switch = 15 if a.dtype == np.float64 else 2.5
     small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
     series = sum(
-        c * (1 / large) ** (2 * k + 1)
-        for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
+        c * (1 / large) ** (2 * k + 1) for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
     )
     direct = special.gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
     return jnp.where(a < switch, direct, series)
@@ -236,9 +235,7 @@ class StudentT(Solved):
         return jnp.where(t < 0, near, far), jnp.where(t < 0, far, near)
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
-        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(
-            -_log_gamma_draw(self.df / 2, key) / 2
-        )
+        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(-_log_gamma_draw(self.df / 2, key) / 2)
 
     def _from_line(self, y: jax.Array) -> jax.Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(y)

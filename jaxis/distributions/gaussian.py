@@ -210,9 +210,7 @@ class LowRankNormal(Affine):
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             scale=scaled(self.scale, step["scale"]),
-            factor=shifted(
-                self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])
-            ),
+            factor=shifted(self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])),
         )
 
     def _widened(self, factor: Any) -> Self:

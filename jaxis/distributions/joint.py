@@ -17,9 +17,7 @@ class Joint(Distribution):
     distributions: Tree
 
     def __init__(self, distributions: Tree) -> None:
-        parts = jax.tree.map(
-            lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution
-        )
+        parts = jax.tree.map(lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution)
         self._set(distributions=parts)
         if not self._parts():
             raise ValueError("distributions must hold at least one distribution")
@@ -27,12 +25,15 @@ class Joint(Distribution):
     def _parts(self) -> list[Distribution]:
         return jax.tree.leaves(self.distributions, is_leaf=is_distribution)
 
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.distributions, is_leaf=is_distribution)
+
     def _gather(self, values: list[Any]) -> Tree:
-        return jax.tree.structure(self.distributions, is_leaf=is_distribution).unflatten(values)
+        return self._structure().unflatten(values)
 
     def _with(self, tree: Tree) -> list[tuple[Distribution, Tree]]:
         """Each part with its share of `tree`."""
-        shares = jax.tree.structure(self.distributions, is_leaf=is_distribution).flatten_up_to(tree)
+        shares = self._structure().flatten_up_to(tree)
         return list(zip(self._parts(), shares, strict=True))
 
     def _template(self) -> Tree:
@@ -74,7 +75,7 @@ class Joint(Distribution):
 
     def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
         points, logs = zip(*(part._draw_scored(share) for part, share in self._noises(noise)), strict=True)
-        return self._gather(list(points)), sum(logs)
+        return self._gather(list(points)), jnp.asarray(sum(logs))
 
     def _log_density(self, x: Tree) -> jax.Array:
         return jnp.asarray(sum(part._log_density(share) for part, share in self._with(x)))

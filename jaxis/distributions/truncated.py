@@ -112,9 +112,7 @@ class _Slice(Distribution):
         nodes, weights = np.polynomial.legendre.leggauss(8)
         centre = jnp.where(narrow, low, middle) / 2 + jnp.where(narrow, high, middle) / 2
         half = jnp.where(narrow, high - low, 0) / 2
-        heights = jax.vmap(lambda node, weight: law._log_pdf(centre + half * node) + jnp.log(weight))(
-            nodes, weights
-        )
+        heights = jax.vmap(lambda node, weight: law._log_pdf(centre + half * node) + jnp.log(weight))(nodes, weights)
         by_difference = outer + log_complement(jnp.where(narrow, -1, inner - outer))
         log_mass = jnp.where(narrow, log_sum(heights, 0) + safe_log(half), by_difference)
         self._set(law=law, low=low, high=high, log_below=below_low, log_above=above_high, log_mass=log_mass)
@@ -129,9 +127,7 @@ class _Slice(Distribution):
         u, rest = cube.tails(noise.cube.reshape(self.low.shape))
         below = jnp.logaddexp(self.log_below, jnp.log(u) + self.log_mass)
         above = jnp.logaddexp(self.log_above, jnp.log(rest) + self.log_mass)
-        return strictly_within(
-            self.law._quantile(jnp.minimum(below, above), above < below), self.low, self.high
-        )
+        return strictly_within(self.law._quantile(jnp.minimum(below, above), above < below), self.low, self.high)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         return jnp.sum(self.law._log_pdf(x) - self.log_mass)

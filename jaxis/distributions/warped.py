@@ -30,9 +30,7 @@ class Box(Distribution):
     unit: Tree
 
     def __init__(self, low: Tree, high: Tree, centre: Tree, unit: Tree = None) -> None:
-        self._set(
-            low=low, high=high, centre=centre, unit=jax.tree.map(jnp.ones_like, low) if unit is None else unit
-        )
+        self._set(low=low, high=high, centre=centre, unit=jax.tree.map(jnp.ones_like, low) if unit is None else unit)
 
     def _template(self) -> Tree:
         return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)

@@ -35,9 +35,7 @@ class Batched:
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // widest), 1)
         """How many draws to work on at once."""
-        self._unrolled = (
-            cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
-        )
+        self._unrolled = cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
         self.axis = -1 if self._unrolled else 0
         """Where the noise should have its draws."""
         self.stage: noise.Stage = noise.buffered if cpu else noise.fused
@@ -49,7 +47,7 @@ class Batched:
             return jax.core.eval_jaxpr(guarded_program(self._traced.jaxpr), self._traced.consts, *leaves)
 
         results = self.stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
-        return jax.tree.structure(self.result).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
 
 def _is_short(steps: list[Any]) -> bool:

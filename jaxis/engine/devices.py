@@ -16,9 +16,7 @@ from jaxis.engine.loop import Loop, Tally, index_words
 
 def checked(mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('i',)), not {mesh!r}"
-        )
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('i',)), not {mesh!r}")
     return mesh
 
 

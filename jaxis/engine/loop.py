@@ -54,18 +54,14 @@ class Loop:
         )
         points.check(point_set, proposal)
         fixed = lax.stop_gradient(problem)
-        self.uncovered = (
-            guarded(lambda: support.uncovered(fixed, self.proposal)) if given else jnp.array(False)
-        )
+        self.uncovered = guarded(lambda: support.uncovered(fixed, self.proposal)) if given else jnp.array(False)
         aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
         origin = fixed.target._centre() if aims else None  # type: ignore[union-attr]
         self.aimed = origin is not None
 
         def one(noise: noise.Noise) -> Drawn:
             aimed = noise._replace(origin=origin)
-            return terms.draw(
-                problem, self.proposal, controls, from_target=not self.weighted, keep=keep, noise=aimed
-            )
+            return terms.draw(problem, self.proposal, controls, from_target=not self.weighted, keep=keep, noise=aimed)
 
         coordinates = jnp.zeros(proposal._width())
         key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
@@ -82,9 +78,7 @@ class Loop:
         """Adds `count` draws, from the 64-bit index `start`, to a tally."""
         low = start[0] + jnp.arange(count, dtype=jnp.uint32)
         past_a_word = not isinstance(self.points.n, int) or self.points.n > 2**32
-        high = (
-            start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
-        )
+        high = start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
         indices = Indices(low, high, self.batched.axis)
         arranged = points.arrange(self.points, self.proposal, self.aimed, seed, indices, self.batched.stage)
         drawn = self.batched(arranged.noise)
@@ -97,14 +91,8 @@ class Loop:
 
         pivot = None
         if self.form.self_normalized:
-            pivot = (
-                guess()
-                if before is None
-                else lax.cond(before.moments.count == 0, guess, lambda: before.pivot)
-            )
-        membership = (
-            None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.most_groups)
-        )
+            pivot = guess() if before is None else lax.cond(before.moments.draws == 0, guess, lambda: before.pivot)
+        membership = None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.most_groups)
         whole = isinstance(self.points.n, int) and count == self.points.n
         first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
         rows = terms.rows(self.form, drawn, pivot, arranged.log_factor)
@@ -117,9 +105,7 @@ class Loop:
         pivot = jnp.zeros(size(self.form.value)) if self.form.self_normalized else None
         return Tally(moments.empty(rows, self.form.paired, self.points.most_groups, self.lanes), pivot)
 
-    def run(
-        self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Any = None
-    ) -> tuple[Tally, Any]:
+    def run(self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Any = None) -> tuple[Tally, Any]:
         """The tally of `count` draws, and with `keep`, their points and log weights along a last axis."""
         start = jnp.zeros(2, jnp.uint32) if start is None else start
         if count <= self.capacity:

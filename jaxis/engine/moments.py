@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 class Moments(NamedTuple):
     """Averages over the draws so far. Only `mean` carries a gradient."""
 
-    count: jax.Array
+    draws: jax.Array
     nonfinite: jax.Array
     exponent: jax.Array
     mean: jax.Array
@@ -73,9 +73,7 @@ def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
         log_weight, value = jnp.where(value | jnp.isnan(log_weight), log_weight, -jnp.inf), None
     if value is not None:
         value = jnp.where(log_weight == -jnp.inf, 0, value)
-    top = lax.stop_gradient(
-        jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1)
-    )
+    top = lax.stop_gradient(jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1))
     exponent = jnp.where(jnp.isfinite(top), jnp.round(top / LOG_TWO), 0)
     shifted = log_weight - (exponent * LOG_TWO)[:, None]
     if value is None:
@@ -89,7 +87,7 @@ def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
 
 def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
     shapes = [(), (), *[(rows,)] * 6, (rows, paired), (rows, groups), (groups,)]
-    return Moments(*map(jnp.zeros, shapes), lanes=jnp.zeros((rows if rows <= MOST_TAIL_ROWS else 1, lanes)))
+    return Moments(*map(jnp.zeros, [*shapes, (rows if rows <= MOST_TAIL_ROWS else 1, lanes)]))
 
 
 def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, first_lane: Any) -> Moments:
@@ -102,7 +100,7 @@ def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, 
     membership = jnp.zeros((count, 0)) if membership is None else membership
     share = jnp.mean(membership, 0)
     return Moments(
-        count=jnp.array(float(count)),
+        draws=jnp.array(float(count)),
         nonfinite=_count_nonfinite(terms, ~jnp.all(jnp.isfinite(rest))),
         exponent=rows.exponent,
         mean=mean,
@@ -127,9 +125,7 @@ def _count_nonfinite(terms: jax.Array, needed: jax.Array) -> jax.Array:
 
 
 def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
-    return (
-        exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
-    )
+    return exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
 
 
 def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
@@ -141,9 +137,7 @@ def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
         terms = jnp.abs(jnp.pad(terms, ((0, 0), (0, -count % lanes)))).reshape(len(terms), -1, lanes).max(1)
     elif count != lanes:
         laps = [jnp.abs(terms[:, start : start + lanes]) for start in range(0, count, lanes)]
-        terms = functools.reduce(
-            jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps]
-        )
+        terms = functools.reduce(jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps])
     return terms if isinstance(first, int) and not first else jnp.roll(terms, first, -1)
 
 
@@ -171,7 +165,7 @@ def merge(a: Moments, b: Moments) -> Moments:
     )
     lane_exponent = _lane_exponent(exponent, a.peak + b.peak)
     a, b = _in_units(a, exponent, lane_exponent), _in_units(b, exponent, lane_exponent)
-    share = b.count / jnp.maximum(a.count + b.count, 1)
+    share = b.draws / jnp.maximum(a.draws + b.draws, 1)
 
     def blend(x: jax.Array, y: jax.Array) -> jax.Array:
         return x + share * (y - x)
@@ -182,7 +176,7 @@ def merge(a: Moments, b: Moments) -> Moments:
     gap = lax.stop_gradient(b.mean - a.mean) + (b.mean_rest - a.mean_rest)
     between = share * (1 - share) * gap
     return Moments(
-        count=a.count + b.count,
+        draws=a.draws + b.draws,
         nonfinite=a.nonfinite + b.nonfinite,
         exponent=exponent,
         mean=mean,
@@ -190,10 +184,8 @@ def merge(a: Moments, b: Moments) -> Moments:
         magnitude=blend(a.magnitude, b.magnitude),
         variance=blend(a.variance, b.variance) + between * gap,
         peak=jnp.maximum(a.peak, b.peak),
-        covariance=blend(a.covariance, b.covariance)
-        + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
-        group_offset=blend(a.group_offset, b.group_offset)
-        + jnp.outer(between, b.group_share - a.group_share),
+        covariance=blend(a.covariance, b.covariance) + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
+        group_offset=blend(a.group_offset, b.group_offset) + jnp.outer(between, b.group_share - a.group_share),
         group_share=blend(a.group_share, b.group_share),
         lanes=jnp.maximum(a.lanes, b.lanes),
     )

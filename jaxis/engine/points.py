@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxis.core import bits, checks, cube, noise
 from jaxis.core.noise import Indices, Noise, Stage
@@ -115,12 +114,10 @@ def arrange(
         folded = _grid(place, count, free.cube, axes, indices)
         if cells is None or stratum is None:
             return folded
-        strides = indices.per_column(cells._cuts ** np.arange(width, dtype=np.int32))
+        strides = indices.per_column(cells._cuts ** jnp.arange(width, dtype=jnp.int32))
         return _within(indices.per_draw(stratum) // strides % cells._cuts, 1, cells._cuts, folded)
 
-    folded = stage(
-        lambda: jnp.where(indices.per_draw(extra), free.cube, lay_out()) if points.leftover else lay_out()
-    )
+    folded = stage(lambda: jnp.where(indices.per_draw(extra), free.cube, lay_out()) if points.leftover else lay_out())
     return Arranged(Noise(folded, stage(lambda: cube.to_normal(folded)), pick), log_factor, group)
 
 
@@ -167,9 +164,7 @@ def _grid(place: jax.Array, count: jax.Array, jitter: jax.Array, axes: int, layo
             offset, length = jnp.where(place < in_larger, 0, in_larger), least + (place < in_larger)
             start = place - jax.lax.rem(place - offset, length)
         columns.append(
-            layout.per_draw(
-                _within(start, length, count, jax.lax.index_in_dim(jitter, axis, across % 2, False))
-            )
+            layout.per_draw(_within(start, length, count, jax.lax.index_in_dim(jitter, axis, across % 2, False)))
         )
         place, count = place - start, length
     return jnp.concatenate([*columns, jax.lax.slice_in_dim(jitter, axes, None, axis=across % 2)], across)

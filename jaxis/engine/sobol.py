@@ -39,9 +39,7 @@ def points(index: jax.Array, count: jax.Array, most: int, seeds: Words, layout: 
         digits ^= (0 - (index >> bit & 1)) & layout.per_column(table[bit])
     # Along each axis, the two points of the finest pair of strata mirror each other. The net is kept, and
     # what is smooth in one coordinate cancels to a higher order.
-    coarse = layout.per_draw(
-        (jnp.uint32(1) << (31 - jax.lax.clz(jnp.maximum(count, 2).astype(jnp.uint32) - 1))) - 1
-    )
+    coarse = layout.per_draw((jnp.uint32(1) << (31 - jax.lax.clz(jnp.maximum(count, 2).astype(jnp.uint32) - 1))) - 1)
     scrambled = _scramble(digits & coarse, seeds) ^ jnp.where(digits & ~coarse, ~coarse, 0)
     return _reversed(scrambled), _scramble(scrambled ^ (scrambled >> 15), seeds[::-1])
 

@@ -49,13 +49,8 @@ def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool) -> dic
         ratio = m.mean / weight
         value = tally.pivot + times_power_of_two(ratio[:outputs], exponent)
         centred = tally.pivot != 0  # Otherwise the value may have underflowed.
-        log_value = (
-            jnp.log(jnp.abs(jnp.where(centred, value, ratio[:outputs]))) + ~centred * exponent * LOG_TWO
-        )
-        error = (
-            _error(_minus(m, lax.stop_gradient(ratio)[:, None], slice(-1, None)), points, False)[:outputs]
-            / weight
-        )
+        log_value = jnp.log(jnp.abs(jnp.where(centred, value, ratio[:outputs]))) + ~centred * exponent * LOG_TWO
+        error = _error(_minus(m, lax.stop_gradient(ratio)[:, None], slice(-1, None)), points, False)[:outputs] / weight
         error = jnp.maximum(error, rounding[:outputs] / weight)
         relative = jnp.maximum(jnp.exp(jnp.log(error) + exponent * LOG_TWO - log_value), eps / 2)
         hit |= centred
@@ -95,12 +90,8 @@ def _error(m: Moments, points: PointSet, jumps: bool) -> jax.Array:
     variance = jnp.sum(m.group_offset**2, -1) * points.groups / (points.groups - 1)
     if jumps:
         # An indicator's edge cuts at least one stratum, yet every group may fall on the same side of it.
-        typical_term = (m.variance + lax.stop_gradient(m.mean) ** 2) / jnp.where(
-            m.magnitude == 0, 1, m.magnitude
-        )
-        variance = jnp.maximum(
-            variance, jnp.minimum((typical_term / n) ** 2 * points.groups / 4, m.variance / n)
-        )
+        typical_term = (m.variance + lax.stop_gradient(m.mean) ** 2) / jnp.where(m.magnitude == 0, 1, m.magnitude)
+        variance = jnp.maximum(variance, jnp.minimum((typical_term / n) ** 2 * points.groups / 4, m.variance / n))
     return jnp.sqrt(variance)
 
 
@@ -139,9 +130,7 @@ def _judged(form: Form) -> jax.Array:
 
 def _suspects(m: Moments, form: Form, n: Any) -> jax.Array:
     """Which sets of lanes may hold a heavy tail."""
-    found = _judged(form) & pareto.worth_fitting(
-        m.peak, m.magnitude, m.variance, jnp.asarray(n, float_type())
-    )
+    found = _judged(form) & pareto.worth_fitting(m.peak, m.magnitude, m.variance, jnp.asarray(n, float_type()))
     return found if len(found) <= MOST_TAIL_ROWS else jnp.any(found, keepdims=True)
 
 
@@ -150,23 +139,11 @@ def _tail(lanes: jax.Array, suspected: jax.Array, form: Form, n: Any) -> tuple[j
     count = jnp.asarray(n, float_type())
     exact = isinstance(n, int) and n <= lanes.shape[-1]
     most = lanes.shape[-1] // _LANES_PER_TAIL_TERM
-    length = (
-        pareto.tail_length(n)
-        if exact
-        else min(pareto.tail_length(n), most)
-        if isinstance(n, int)
-        else most // 2
-    )
-    wanted = (
-        None
-        if isinstance(n, int)
-        else jnp.ceil(jnp.minimum(count / 5, 3 * jnp.sqrt(count))).astype(jnp.int32)
-    )
+    length = pareto.tail_length(n) if exact else min(pareto.tail_length(n), most) if isinstance(n, int) else most // 2
+    wanted = None if isinstance(n, int) else jnp.ceil(jnp.minimum(count / 5, 3 * jnp.sqrt(count))).astype(jnp.int32)
     shapes = jax.vmap(lambda row: pareto.shape_of_tail(jnp.abs(row), length, wanted))(lanes)
     shapes = jnp.where(_judged(form), shapes, jnp.nan) if len(shapes) > 1 else shapes
-    return jnp.nanmax(shapes), flag(
-        Status.HEAVY_TAIL, jnp.any(suspected & (shapes > pareto.threshold(count)))
-    )
+    return jnp.nanmax(shapes), flag(Status.HEAVY_TAIL, jnp.any(suspected & (shapes > pareto.threshold(count))))
 
 
 def tail_flags(m: Moments, form: Form, n: int) -> jax.Array:

@@ -28,14 +28,10 @@ class Controls(Pytree):
         if isinstance(controls, str) and controls == "components":
             self._set(function=None, mean=None)
         elif isinstance(controls, tuple | list) and len(controls) == 2 and callable(controls[0]):
-            mean = jax.tree.map(
-                lambda leaf: checks.real("the mean in controls", leaf), as_arrays(controls[1])
-            )
+            mean = jax.tree.map(lambda leaf: checks.real("the mean in controls", leaf), as_arrays(controls[1]))
             self._set(function=Function("controls", controls[0]), mean=mean)
         else:
-            raise ValueError(
-                f"controls must be 'components' or a pair (function, its mean), not {controls!r}"
-            )
+            raise ValueError(f"controls must be 'components' or a pair (function, its mean), not {controls!r}")
 
     def at(self, x: Tree, problem: Problem, proposal: Distribution, log_proposal: jax.Array) -> jax.Array:
         if self.function is None:
@@ -50,9 +46,7 @@ class Controls(Pytree):
             x = x if bounds is None else gradients.follow_limits(confine(x, bounds)[1], *bounds)[0]
             value = gradients.call_refusing_jumps(lambda x: function.real(function(x)), x, bounds)
             if shapes(value) != shapes(self.mean):
-                raise ValueError(
-                    f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}"
-                )
+                raise ValueError(f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}")
             values = ravel(value).astype(log_proposal.dtype)
         checks.at_most("the number of controls", values.size, MAX_CONTROLS)
         return values

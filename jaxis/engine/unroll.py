@@ -6,6 +6,7 @@ It does neither well for sums, cumulative sums or products along a short axis (d
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,10 +21,10 @@ from jaxis.core.compiler import guarded_program
 Split = np.ndarray
 """A NumPy array of objects, each a traced scalar."""
 
-_ELEMENTWISE = set(
-    """abs acos add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh div eq erf erf_inv erfc
-    exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
-    pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()
+_ELEMENTWISE = re.compile(
+    "abs|a?(sin|cos|tan)h?|add|add_any|and|atan2|cbrt|ceil|clamp|div|eq|erf|erf_inv|erfc|exp|exp2|expm1|floor|ge|gt"
+    "|integer_pow|is_finite|le|lgamma|log|log1p|logistic|lt|max|min|mul|ne|neg|not|or|pow|rem|round|rsqrt|select_n"
+    "|sign|sqrt|square|stop_gradient|sub|xor"
 )
 _COMBINE = {
     "sum": lax.add,
@@ -50,9 +51,7 @@ def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(
-            zip(equation.outvars, _apply(jaxpr, equation, list(map(read, equation.invars))), strict=True)
-        )
+        values.update(zip(equation.outvars, _apply(jaxpr, equation, list(map(read, equation.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -66,13 +65,9 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
         return result if isinstance(result, list) else [result]
     # Anything else runs as it is, on whole arrays.
     given = {
-        var: _join(x, var.aval)
-        for var, x in zip(equation.invars, operands, strict=True)
-        if isinstance(var, core.Var)
+        var: _join(x, var.aval) for var, x in zip(equation.invars, operands, strict=True) if isinstance(var, core.Var)
     }
-    alone = core.Jaxpr(
-        [], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names()
-    )
+    alone = core.Jaxpr([], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names())
     results = jax.core.eval_jaxpr(guarded_program(alone), [], *given.values())
     return list(map(_split, results)) if varies else results
 
@@ -80,7 +75,7 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
 def _rule(equation: Any) -> Callable[..., Any] | None:
     name = equation.primitive.name.removeprefix("guarded_")
     p, shape = equation.params, equation.outvars[0].aval.shape
-    if name in _ELEMENTWISE:
+    if _ELEMENTWISE.fullmatch(name):
         return functools.partial(_elementwise, functools.partial(equation.primitive.bind, **p))
     if name.startswith("reduce_") and name[7:] in _COMBINE:
         return lambda x: _reduce(_COMBINE[name[7:]], x, p["axes"])
@@ -147,9 +142,8 @@ def _elementwise(operation: Callable[..., Any], *operands: Split) -> Split:
 
 def _reduce(combine: Callable[[Any, Any], Any], x: Split, axes: Sequence[int]) -> Split:
     x = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim))
-    return _build(
-        x.shape[: x.ndim - len(axes)], lambda index: functools.reduce(combine, x[(*index, ...)].flat)
-    )
+    rows = x.reshape(*x.shape[: x.ndim - len(axes)], -1)
+    return _build(rows.shape[:-1], lambda index: functools.reduce(combine, rows[index]))
 
 
 def _accumulate(combine: Callable[[Any, Any], Any], x: Split, axis: int) -> Split:
@@ -162,8 +156,6 @@ def _contract(a: Split, b: Split, summed: Any, batch: Any) -> Split:
     def arrange(x: Split, side: int) -> Split:
         free = [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
         groups = batch[side], free, summed[side]
-        return x.transpose(sum(map(list, groups), [])).reshape(
-            [int(np.prod([x.shape[i] for i in g])) for g in groups]
-        )
+        return x.transpose(sum(map(list, groups), [])).reshape([int(np.prod([x.shape[i] for i in g])) for g in groups])
 
     return _reduce(lax.add, _elementwise(lax.mul, arrange(a, 0)[:, :, None], arrange(b, 1)[:, None]), [3])

@@ -9,6 +9,7 @@ import functools
 import jax
 
 from jaxis.core import checks
+from jaxis.core.pytree import float_type
 from jaxis.gallery import evidence, integrals, rare_events, worked
 from jaxis.gallery.example import Example
 
@@ -24,10 +25,10 @@ def names() -> tuple[str, ...]:
 
 def get(name: str) -> Example:
     """The example of that name. Asking again gives the same object, so nothing compiles twice."""
-    return _built(checks.one_of("name", name, _BUILDERS), jax.config.jax_enable_x64)
+    return _built(checks.one_of("name", name, _BUILDERS), float_type().name)
 
 
 @functools.cache
-def _built(name: str, float64: bool) -> Example:
+def _built(name: str, precision: str) -> Example:
     with jax.ensure_compile_time_eval():
         return _BUILDERS[name]()

@@ -32,9 +32,7 @@ def regression() -> Example:
     mean = covariance @ design.T @ y / 0.1**2
     start = Ellipsoid(jnp.zeros(6), 100 * jnp.eye(6))  # The prior.
     description = "polynomial regression, with a posterior whose condition number is 1e7"
-    return Example(
-        description, _first_coordinate(log_joint, 6), float(mean[0]), start, log_normalizer=20.7668904
-    )
+    return Example(description, _first_coordinate(log_joint, 6), float(mean[0]), start, log_normalizer=20.7668904)
 
 
 def banana() -> Example:

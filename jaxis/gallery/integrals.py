@@ -20,8 +20,7 @@ def peaks(d: int, centres: tuple[float, ...], sharpness: float) -> Example:
 
     root = math.sqrt(sharpness)
     exact = sum(
-        (math.sqrt(math.pi) / (2 * root) * (math.erf(root * c) + math.erf(root * (1 - c)))) ** d
-        for c in centres
+        (math.sqrt(math.pi) / (2 * root) * (math.erf(root * c) + math.erf(root * (1 - c)))) ** d for c in centres
     )
     start = Mixture([Normal(np.full(d, (k + 0.5) / len(centres)), 0.2) for k in range(len(centres))])
     description = f"{len(centres)} Gaussian peak{'s' * (len(centres) > 1)} on the diagonal in {d} dimensions"

@@ -20,9 +20,7 @@ def half_space(d: int) -> Example:
     target = Normal(np.zeros(d), 1.0)
     problem = Probability(lambda x: jnp.sum(x) / math.sqrt(d), target, 5.0)
     exact = float(scipy.special.ndtr(-5.0))
-    return Example(
-        f"a half-space 5 deviations out in {d} dimensions", problem, exact, target, freeze=("scale",)
-    )
+    return Example(f"a half-space 5 deviations out in {d} dimensions", problem, exact, target, freeze=("scale",))
 
 
 def _in_the_plane(description: str, score: Callable[[jax.Array], jax.Array], exact: float) -> Example:
@@ -34,9 +32,7 @@ def _in_the_plane(description: str, score: Callable[[jax.Array], jax.Array], exa
 def four_branch() -> Example:
     def score(x: jax.Array) -> jax.Array:
         across, along = x[0] - x[1], x[0] + x[1]
-        return -jnp.minimum(
-            3 + 0.1 * across**2 - jnp.abs(along) / math.sqrt(2), 7 / math.sqrt(2) - jnp.abs(across)
-        )
+        return -jnp.minimum(3 + 0.1 * across**2 - jnp.abs(along) / math.sqrt(2), 7 / math.sqrt(2) - jnp.abs(across))
 
     return _in_the_plane("a series system with four branches", score, 2.2227951e-3)
 
@@ -57,17 +53,13 @@ def rp8() -> Example:
     variance = np.log1p((deviation / mean) ** 2)
     target = LogNormal(np.log(mean) - variance / 2, np.sqrt(variance))
     problem = Probability(lambda x: -jnp.sum(x * np.array([1, 2, 2, 1, -5, -5])), target)
-    return Example(
-        "a frame with six lognormal strengths and loads", problem, 7.8979e-4, target, freeze=("scale",)
-    )
+    return Example("a frame with six lognormal strengths and loads", problem, 7.8979e-4, target, freeze=("scale",))
 
 
 def rp54() -> Example:
     target = Exponential(np.ones(20))
     problem = Probability(lambda x: -jnp.sum(x), target, -8.951)
-    return Example(
-        "a small sum of 20 exponentials", problem, float(scipy.special.gammainc(20, 8.951)), target
-    )
+    return Example("a small sum of 20 exponentials", problem, float(scipy.special.gammainc(20, 8.951)), target)
 
 
 BUILDERS: dict[str, Callable[[], Example]] = {

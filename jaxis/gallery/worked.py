@@ -72,9 +72,7 @@ def ball_moment() -> Example:
 def ball_event() -> Example:
     problem = Probability(lambda x: -jnp.sum(x**2), Uniform(-np.ones(20), 1), -1.0)
     exact = ball(20, 1).exact / 2**20
-    return Example(
-        "P(|X| < 1) for X uniform on a cube in 20 dimensions", problem, exact, Normal(np.zeros(20), 0.5)
-    )
+    return Example("P(|X| < 1) for X uniform on a cube in 20 dimensions", problem, exact, Normal(np.zeros(20), 0.5))
 
 
 def sinc() -> Example:
@@ -129,9 +127,7 @@ def _bits() -> Bernoulli:
 def latent_bits() -> Example:
     target = Joint({"bits": _bits(), "noise": Normal(0.0, 1.0)})
     problem = Probability(lambda x: jnp.sum(x["bits"]) + x["noise"], target, 16.0)
-    return Example(
-        "P(X > 16), where X is a sum of 40 unequal bits and a normal", problem, 9.147430096e-7, target
-    )
+    return Example("P(X > 16), where X is a sum of 40 unequal bits and a normal", problem, 9.147430096e-7, target)
 
 
 def latent_bits_posterior() -> Example:
@@ -157,9 +153,7 @@ def asian_call() -> Example:
         drift += 0.1 * (0.075 * np.cumsum(prices[::-1])[::-1] / 16 / (prices.mean() - 55) - drift)
     target = Normal(np.zeros(16), 1.0)
     problem = Expectation(payoff, target, args=(50.0,))
-    return Example(
-        "an Asian call on 16 dates", problem, 2.21173, target, Normal(drift, 1.0), freeze=("scale",)
-    )
+    return Example("an Asian call on 16 dates", problem, 2.21173, target, Normal(drift, 1.0), freeze=("scale",))
 
 
 BUILDERS: dict[str, Callable[[], Example]] = {

@@ -78,9 +78,7 @@ def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
         if view.arrived
         else 0
     )
-    return Candidate(
-        "the target's family, tuned and defensive", proposal, "sobol", float(seen)
-    ), tuned.evaluations
+    return Candidate("the target's family, tuned and defensive", proposal, "sobol", float(seen)), tuned.evaluations
 
 
 def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Candidate, Estimate]:

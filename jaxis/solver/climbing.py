@@ -39,11 +39,7 @@ def _depth(problem: Problem, space: Space, z: jax.Array) -> tuple[jax.Array, jax
         x, log_jacobian = push(space.chart, z)
         outcome = problem._at(x)
         values = ravel(outcome.value).astype(z.dtype)
-        log_f = (
-            log_sum(values if problem.log else safe_log(jnp.abs(values)))
-            if problem.target._normalized()
-            else 0
-        )
+        log_f = log_sum(values if problem.log else safe_log(jnp.abs(values))) if problem.target._normalized() else 0
         return -(outcome.log_density + log_jacobian + log_f)
 
     def slope(z: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
@@ -69,7 +65,7 @@ def climb(
     def at(z: np.ndarray) -> list[np.ndarray]:
         nonlocal spent
         spent += cost
-        return [np.asarray(part, float) for part in _depth(problem, space, z.astype(float_type()))]
+        return [np.asarray(part, float) for part in _depth(problem, space, jnp.asarray(z.astype(float_type())))]
 
     least_curvature = 1e-6 / float(np.max(space.spread)) ** 2
     for z in starts:
@@ -83,14 +79,12 @@ def climb(
             step = axes @ (axes.T @ here[1] / np.maximum(np.abs(curvatures), least_curvature))
             if step @ here[1] < 0.05 and curvatures[0] > least_curvature:
                 if all(np.linalg.norm(np.linalg.solve(lower, z - centre)) > 1 for _, centre, lower in found):
-                    lower = np.linalg.qr((axes / np.sqrt(curvatures)).T, mode="r").T
+                    lower = np.linalg.qr((axes / np.sqrt(curvatures)).T).R.T
                     found.append((here[0] + np.log(curvatures).sum() / 2, z, lower * np.sign(np.diag(lower))))
                 break
             there = at(z - length * step)
             z, here, length = (
-                (z - length * step, there, min(2 * length, 1))
-                if there[0] < here[0]
-                else (z, here, length / 4)
+                (z - length * step, there, min(2 * length, 1)) if there[0] < here[0] else (z, here, length / 4)
             )
     return [(centre, lower) for _, centre, lower in sorted(found, key=lambda peak: peak[0])], spent
 

@@ -36,16 +36,14 @@ class Pool(NamedTuple):
     seen: Seen
     log_densities: jax.Array
     """Each stage's at each point, shape (stages, points)."""
-    count: jax.Array
+    added: jax.Array
     power: jax.Array
     level: jax.Array
 
     @property
     def log_s(self) -> jax.Array:
-        filled = jnp.arange(POOLED_STAGES) < self.count
-        return log_sum(jnp.where(filled[:, None], self.log_densities, -jnp.inf), 0) - jnp.log(
-            filled.sum() * 1.0
-        )
+        filled = jnp.arange(POOLED_STAGES) < self.added
+        return log_sum(jnp.where(filled[:, None], self.log_densities, -jnp.inf), 0) - jnp.log(filled.sum() * 1.0)
 
 
 class View(NamedTuple):
@@ -79,7 +77,7 @@ def _empty_pool(stage: Mixture, z: jax.Array, seen: Seen) -> Pool:
 def _pooled(
     pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Integrand, proper: bool
 ) -> tuple[Pool, View]:
-    slot, n = pool.count % POOLED_STAGES, len(z)
+    slot, n = pool.added % POOLED_STAGES, len(z)
 
     def put(old: jax.Array, new: jax.Array, axis: int = 0) -> jax.Array:
         return jax.lax.dynamic_update_slice_in_dim(old, new, slot * n, axis)
@@ -97,9 +95,7 @@ def _pooled(
 
     row, columns = jnp.split(jax.lax.map(densities, jnp.arange(2 * POOLED_STAGES, dtype=jnp.int32)), 2)
     log_densities = put(pool.log_densities.at[slot].set(row.ravel()), columns, 1)
-    pool = pool._replace(
-        stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, count=pool.count + 1
-    )
+    pool = pool._replace(stages=stages, z=all_z, seen=all_seen, log_densities=log_densities, added=pool.added + 1)
     uphill = fitting.uphill_of(z, seen.score) if proper and seen.score is not None else jnp.zeros(z.shape[1])
     pool, log_weights, eased, informed, arrived = _tempered(
         pool, seen, jnp.arange(len(all_z)) // n == slot, integrand, proper
@@ -240,17 +236,11 @@ class Explorer:
         patience = usual // 2 if d <= _MOST_TEMPERED_DIMENSIONS else 0
         projects = self.space.event and self.space.proper
         searched = self.space.discrete or (not projects and (self.space.event or d > MOST_FULL_DIMENSIONS))
-        while self.spent + self.n <= most * self.n and settled < (
-            POOLED_STAGES - 2 if self.stages < usual else 2
-        ):
+        while self.spent + self.n <= most * self.n and settled < (POOLED_STAGES - 2 if self.stages < usual else 2):
             stage, spare = next(openings, None), (most - self.stages - 1) * self.n
             if stage is None and self.view.informed:
                 due = self.stages >= patience
-                if (
-                    not searched
-                    and spare > 0
-                    and (due or self.untempered if projects else due and not self.untempered)
-                ):
+                if not searched and spare > 0 and (due or self.untempered if projects else due and not self.untempered):
                     stage, searched = self._projected() if projects else self._climbed(spare // 4), True
                     advance(self.climbing)
                 settled += bool(self.view.arrived)

@@ -81,9 +81,7 @@ def refitted(old: Ellipsoid, cloud: Cloud, shares: jax.Array, least: float = 4) 
         values, vectors = eigh((n * product(y.T * shares, y) + jnp.eye(d)) / (n + 1) / jnp.outer(unit, unit))
         reach = jnp.sqrt(d / n) + 1 / jnp.sqrt(n)
         noise = (values > jnp.maximum(1 - reach, 0) ** 2) & (values < (1 + reach) ** 2)
-        values = jnp.where(
-            noise, jnp.sum(values * noise) / jnp.maximum(noise.sum(), 1), jnp.maximum(values, 1e-4)
-        )
+        values = jnp.where(noise, jnp.sum(values * noise) / jnp.maximum(noise.sum(), 1), jnp.maximum(values, 1e-4))
         lower = product(lower, cholesky(product(vectors * values, vectors.T)))
     # The mean shrinks to the line uphill from the origin, as far as noise explains its distance from it.
     aside = loc - jnp.sum(loc * cloud.uphill) * cloud.uphill
@@ -109,9 +107,7 @@ def _seeded(cloud: Cloud, seed: jax.Array, slots: int, active: jax.Array) -> jax
         return jnp.minimum(nearest, distance), distance
 
     distances = lax.scan(add, jnp.full(POINTS, 1e30, levels.dtype), levels)[1]
-    return jax.nn.one_hot(
-        jnp.argmin(jnp.where(place[:, None] < active, distances, jnp.inf), 0), slots, axis=0
-    )
+    return jax.nn.one_hot(jnp.argmin(jnp.where(place[:, None] < active, distances, jnp.inf), 0), slots, axis=0)
 
 
 def _merged(fit: Fit, shares: jax.Array) -> jax.Array:
@@ -147,8 +143,8 @@ def refined(fit: Fit, cloud: Cloud, shares: jax.Array, rounds: int) -> Refined:
         total = log_sum(logs, 0)
         return fit, jnp.exp(logs - total), total.mean()
 
-    rounds = jnp.where(jnp.count_nonzero(shares.sum(-1)) > 1, rounds, 1)  # type: ignore[assignment]
-    fit, shares, log_likelihood = lax.fori_loop(0, rounds, one_round, (fit, shares, jnp.zeros(())))
+    needed = jnp.where(jnp.count_nonzero(shares.sum(-1)) > 1, rounds, 1)
+    fit, shares, log_likelihood = lax.fori_loop(0, needed, one_round, (fit, shares, jnp.zeros(())))
     return Refined(fit, log_likelihood, _merged(fit, shares))
 
 

@@ -29,9 +29,7 @@ def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
 
     def wider(part: Ellipsoid) -> Ellipsoid:
         if part.tail is not None:
-            return part._replace(tail=jnp.clip(2 * part.tail, 1 / (3 + space.dimension), 1))._widened(
-                space.widening
-            )
+            return part._replace(tail=jnp.clip(2 * part.tail, 1 / (3 + space.dimension), 1))._widened(space.widening)
         if not space.event:
             return part._widened(space.widening)
         return part._at_least_standard()  # A narrower one has infinite variance on a half-space.
@@ -47,9 +45,7 @@ def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
 
 def _with_tails(fit: Fit, space: Space, tail: float) -> Fit:
     """Where the chart's own law bounds the integrand's tails, Gaussians are enough."""
-    return (
-        fit if space.proper else fit._replace(parts=fit.parts._replace(tail=jnp.full_like(fit.weights, tail)))
-    )
+    return fit if space.proper else fit._replace(parts=fit.parts._replace(tail=jnp.full_like(fit.weights, tail)))
 
 
 def _evened(weights: jax.Array) -> jax.Array:
@@ -63,9 +59,7 @@ def for_exploring(fit: Fit, space: Space) -> Mixture:
     fit, share = _with_tails(fit, space, 0), 0.8 if space.event else 0.4
     fallback = _fallback(fit, space, 0.25)
     parts = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), fit.parts, fallback.stacks[0])
-    return Mixture._stacked(
-        parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights])
-    )
+    return Mixture._stacked(parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights]))
 
 
 @compiled(outermost=True)
@@ -93,9 +87,7 @@ def polished(
 
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15 / space.dimension**0.5, _POLISH_STEPS), b2=0.99)
 
-    def step(
-        index: jax.Array, state: tuple[Distribution, descent.Descent]
-    ) -> tuple[Distribution, descent.Descent]:
+    def step(index: jax.Array, state: tuple[Distribution, descent.Descent]) -> tuple[Distribution, descent.Descent]:
         batch = jax.tree.map(lambda a: a[index % training], batches)
 
         def loss(q: Distribution) -> jax.Array:
@@ -109,9 +101,7 @@ def polished(
     end = lax.fori_loop(0, _POLISH_STEPS, step, (start, descent.begin(optimizer, coordinates)))[0]
 
     both = jax.tree.map(lambda *pair: jnp.stack(pair), start, end)
-    ratios = lax.map(
-        lambda q: jnp.logaddexp(log_mixture(q, z) + jnp.log1p(-_DEFENCE), log_fallback) - log_s, both
-    )
+    ratios = lax.map(lambda q: jnp.logaddexp(log_mixture(q, z) + jnp.log1p(-_DEFENCE), log_fallback) - log_s, both)
     held_out, judged = (
         batches[1][training:].ravel(),
         jax.vmap(lambda ratio: in_batches(ratio)[training:].ravel())(ratios),
@@ -121,22 +111,18 @@ def polished(
     )
     best = jax.tree.map(lambda pair: pair[choice], both)
     if not space.proper:  # Tails that polishing made heavier call for heavier ones still behind them.
-        fallback = _fallback(Fit(best.stacks[0], best.weights), space, 0)
+        fallback = _fallback(fit._replace(parts=fit.parts._replace(tail=best.stacks[0].tail)), space, 0)
     proposal = Defensive._make(proposal=best, fallback=fallback, weight=jnp.array(_DEFENCE))
     return proposal, objectives.log_second_moment(log_weights, ratios[choice])
 
 
 @compiled(outermost=True)
-def untuned(
-    like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
-) -> tuple[Defensive, jax.Array]:
+def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
     """The chart's own law in the shapes of `like`, so that it needs no compilation of its own."""
     assert isinstance(like.fallback, Mixture)
     weights = jnp.zeros_like(like.fallback.weights).at[-1].set(1)
     d = like._width()
-    parts = jax.tree.map(
-        lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d))
-    )
+    parts = jax.tree.map(lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d)))
     proposal = like._replace(fallback=Mixture._stacked(parts, weights), weight=jnp.ones_like(like.weight))
     return proposal, objectives.log_second_moment(log_weights, jax.vmap(log_standard)(z) - log_s)
 

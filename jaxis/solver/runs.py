@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,8 +34,8 @@ def _loop(
     proposal: Distribution | None,
     points: str,
     grain: int,
-    groups: jax.Array,
-    size: jax.Array,
+    groups: Any,
+    size: Any,
 ) -> Loop:
     most_groups = 0 if points == "iid" else MOST_GROUPS
     point_set = PointSet(
@@ -53,8 +53,8 @@ def _empty(
     proposal: Distribution | None,
     points: str,
     grain: int,
-    groups: jax.Array,
-    size: jax.Array,
+    groups: Any,
+    size: Any,
 ) -> Tally:
     return _loop(problem, proposal, points, grain, groups, size).empty()
 
@@ -65,11 +65,11 @@ def _resume(
     proposal: Distribution | None,
     points: str,
     grain: int,
-    groups: jax.Array,
-    size: jax.Array,
+    groups: Any,
+    size: Any,
     seed: jax.Array,
     tally: Tally,
-    span: jax.Array,
+    span: Any,
 ) -> tuple[Tally, Estimate]:
     loop = _loop(problem, proposal, points, grain, groups, size)
     tally = loop.resume(seed, tally, span[0], span[1], grain)
@@ -79,9 +79,7 @@ def _resume(
 class Runner:
     """Makes independent estimates, and counts their evaluations."""
 
-    def __init__(
-        self, problem: Problem, seed: jax.Array, grain: int, advance: Callable[[int], object]
-    ) -> None:
+    def __init__(self, problem: Problem, seed: jax.Array, grain: int, advance: Callable[[int], object]) -> None:
         self.problem, self.seed, self.grain, self.advance = problem, seed, grain, advance
         self.runs = self.spent = 0
 
@@ -103,9 +101,7 @@ class Runner:
         tally = _empty(*plan)
         for first in range(0, n, _BLOCK):
             last = min(first + _BLOCK, n)
-            tally, result = jax.block_until_ready(
-                _resume(*plan, seed, tally, np.array([first, last], np.int32))
-            )
+            tally, result = jax.block_until_ready(_resume(*plan, seed, tally, np.array([first, last], np.int32)))
             self.advance(last - first)
         self.runs, self.spent = self.runs + 1, self.spent + n
         return dataclasses.replace(result, evaluations=n)

@@ -68,14 +68,8 @@ def solve(
     """
     key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
     if is_traced((key, problem, proposal, peaks, jnp.zeros(()) + 1)):
-        raise TypeError(
-            "solve steers from Python, so it cannot be traced: pass its proposal to estimate instead"
-        )
-    tolerance = (
-        None
-        if rtol is None and atol is None
-        else Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol))
-    )
+        raise TypeError("solve steers from Python, so it cannot be traced: pass its proposal to estimate instead")
+    tolerance = None if rtol is None and atol is None else Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol))
     if tolerance is not None and not any(tolerance):
         raise ValueError("rtol or atol must be positive")
     default = DEFAULT_BUDGET if tolerance is None else CEILING
@@ -89,9 +83,7 @@ def solve(
         if tolerance is None:
             result = runner.run(chosen, *runner.largest(total - exploring - runner.spent))
         else:
-            result = _to_tolerance(
-                runner, chosen, pilot, tolerance, total - exploring, insist=budget is not None
-            )
+            result = _to_tolerance(runner, chosen, pilot, tolerance, total - exploring, insist=budget is not None)
 
     missed = lost or (tolerance is not None and tolerance.excess(result) > 1)
     status = jnp.asarray(np.int32(int(result.status) | Status.NOT_CONVERGED * missed))
@@ -127,9 +119,7 @@ def _explore(
     n = max(min(1 << ((budget // 28).bit_length() - 1), 2048 if d <= 16 else 4096), 64)
     if coordinates is None:
         if peaks is not None:
-            raise ValueError(
-                "peaks cannot be used: this target is discrete or singular, and not one of jaxis's own"
-            )
+            raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
         return (
             [choosing.AS_IT_IS] + [Candidate("the given proposal", proposal, "iid")] * (proposal is not None),
             n,
@@ -137,17 +127,11 @@ def _explore(
             False,
         )
     centres = None if peaks is None else space.located(peaks, coordinates)
-    earlier = (
-        None if proposal is None else space.draws_of(proposal, problem, coordinates, seed, fitting.POINTS)
-    )
-    slots = min(
-        16 if d <= (16 if coordinates.event else 3) else 8 if d <= 16 else 4 if d <= 64 else 2, n // 64
-    )
+    earlier = None if proposal is None else space.draws_of(proposal, problem, coordinates, seed, fitting.POINTS)
+    slots = min(16 if d <= (16 if coordinates.event else 3) else 8 if d <= 16 else 4 if d <= 64 else 2, n // 64)
     explorer = Explorer(problem, coordinates, seed, n, max(slots, 0 if centres is None else len(centres)))
     discrete = coordinates.discrete
-    usual, most = (
-        min(int(share * budget) // n, _MOST_STAGES) for share in ((0.15, 0.15) if discrete else (0.3, 0.6))
-    )
+    usual, most = (min(int(share * budget) // n, _MOST_STAGES) for share in ((0.15, 0.15) if discrete else (0.3, 0.6)))
     explorer.explore(usual, most, centres, earlier, advance)
     options, spent = choosing.candidates(explorer), explorer.spent
     if discrete:
@@ -167,9 +151,7 @@ def _to_tolerance(
     while True:
         remaining, excess = budget - runner.spent, tolerance.excess(last)
         needed = last.evaluations * (_MARGIN * min(excess, 1e6)) ** 2
-        size = 2 ** math.ceil(
-            math.log2(max(min(needed, 8 * last.evaluations), 4 * runner.grain) / MOST_GROUPS)
-        )
+        size = 2 ** math.ceil(math.log2(max(min(needed, 8 * last.evaluations), 4 * runner.grain) / MOST_GROUPS))
         if 2 * MOST_GROUPS * size > remaining:
             return runner.run(chosen, *runner.largest(remaining))
         last = runner.run(chosen, MOST_GROUPS, size)

@@ -46,7 +46,8 @@ class Space(Pytree):
 
 def space_of(problem: Problem) -> Space | None:
     """None if the target can only be sampled as it is."""
-    target, chart = problem.target, None
+    target = problem.target
+    chart: Distribution | None
     if isinstance(target, Region):
         chart, proper = target._chart(), target.finite
         unbounded = np.isinf(ravel(target.low)).astype(int) + np.isinf(ravel(target.high))
@@ -82,11 +83,7 @@ def _flat_draws(target: Distribution) -> jax.Array:
 def draws_of(proposal: Distribution, problem: Problem, space: Space, seed: jax.Array, n: int) -> jax.Array:
     """Draws of an earlier proposal, in these coordinates."""
     matched(problem, proposal)
-    if (
-        isinstance(proposal, Warped)
-        and not isinstance(space.chart, Box)
-        and proposal._width() == space.dimension
-    ):
+    if isinstance(proposal, Warped) and not isinstance(space.chart, Box) and proposal._width() == space.dimension:
         return draws(proposal.base, seed, n)  # This also serves a chart that cannot be inverted.
     return jax.vmap(space.chart._to_normal)(draws(proposal, seed, n))
 

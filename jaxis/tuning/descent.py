@@ -18,9 +18,7 @@ _LBFGS_UPDATES = 3
 
 def default_optimizer(dimension: int, steps: int) -> optax.GradientTransformation:
     """Adam. Its jitter adds variance in every coordinate, so the rate falls with the dimension, and with time."""
-    return optax.adam(
-        optax.cosine_decay_schedule(min(0.15, 0.4 / math.sqrt(dimension)), steps, alpha=0.05), b2=0.99
-    )
+    return optax.adam(optax.cosine_decay_schedule(min(0.15, 0.4 / math.sqrt(dimension)), steps, alpha=0.05), b2=0.99)
 
 
 class Descent(NamedTuple):
@@ -32,9 +30,7 @@ def free_coordinates(proposal: Distribution, freeze: Sequence[str]) -> Tree:
     """The proposal's coordinates, with None for the frozen ones, so that no optimiser can see or move them."""
 
     def names(path: tuple[Any, ...]) -> set[str]:
-        return {
-            name for key in path if isinstance(name := getattr(key, "key", getattr(key, "name", None)), str)
-        }
+        return {name for key in path if isinstance(name := getattr(key, "key", getattr(key, "name", None)), str)}
 
     coordinates = proposal._coordinates()
     known = set().union(*(names(path) for path, _ in jax.tree.leaves_with_path(coordinates)))
@@ -45,9 +41,7 @@ def free_coordinates(proposal: Distribution, freeze: Sequence[str]) -> Tree:
 
 def begin(optimizer: optax.GradientTransformation, coordinates: Tree) -> Descent:
     # Some optimisers start with weakly typed state, which the first step would change.
-    return Descent(
-        coordinates, jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(coordinates))
-    )
+    return Descent(coordinates, jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(coordinates)))
 
 
 def descend(
@@ -86,12 +80,8 @@ class Optimizer(Hashable):
     """An optimiser as a static argument. Two calls of `optax.adam(0.05)` compare equal, so compile once."""
 
     def __init__(self, optimizer: Any) -> None:
-        if optimizer is not None and not all(
-            callable(getattr(optimizer, name, None)) for name in ("init", "update")
-        ):
-            raise TypeError(
-                f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}"
-            )
+        if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+            raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
         self.value, self.identity = optimizer, _recipe(optimizer, 0)
 
 

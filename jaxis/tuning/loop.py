@@ -57,6 +57,7 @@ class Tuning:
     def __init__(self, problem: Problem, proposal: Distribution, settings: Settings) -> None:
         self.problem, self.given, self_normalized = matched(*lax.stop_gradient((problem, proposal)))
         self.settings, self.integrand = settings, objectives.Integrand(self.problem.log, self_normalized)
+        self.chart: Distribution | None
         start, self.chart = (
             (self.given.base, self.given.chart) if isinstance(self.given, Warped) else (self.given, None)
         )
@@ -68,9 +69,7 @@ class Tuning:
                 "all. Use a Normal, a Mixture or a Vegas grid, or pass your own parameters as jaxis.Family."
             )
         dimension = size(self.coordinates if isinstance(start, Family) else start._template())
-        self.optimizer = settings.optimizer.value or descent.default_optimizer(
-            max(dimension, 1), settings.steps
-        )
+        self.optimizer = settings.optimizer.value or descent.default_optimizer(max(dimension, 1), settings.steps)
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
         stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
         self.start = jax.tree.map(lambda old, new: old if old.shape == new.shape else new, start, stepped)
@@ -121,9 +120,7 @@ class Tuning:
         record = History(self.integrand.relative_variance(seen, log_s, log_q), ess, self._in_place(q))
 
         level = (
-            jnp.zeros(())
-            if seen.score is None
-            else tempering.levels_passed_by(seen.score, np.array(round(2 * goal)))
+            jnp.zeros(()) if seen.score is None else tempering.levels_passed_by(seen.score, np.array(round(2 * goal)))
         )
         log_weights = self.integrand.log_magnitude(tempering.at_level(seen, level), log_s) - log_s
         eased, power = tempering.flattened(log_weights, goal)
@@ -135,9 +132,7 @@ class Tuning:
             variance = (power == 1) & (self.settings.objective == "variance")
 
             def loss(candidate: Distribution) -> jax.Array:
-                return objectives.loss(
-                    eased, jax.vmap(candidate._log_prob)(x) - log_s, log_q - log_s, variance
-                )
+                return objectives.loss(eased, jax.vmap(candidate._log_prob)(x) - log_s, log_q - log_s, variance)
 
             moved, optimizing = descent.descend(self.optimizer, q, state.descent, loss)
         informed = jnp.any(log_weights > -jnp.inf)
@@ -163,9 +158,7 @@ class Tuning:
             averaged=averaged,
             best=select(rank < state.best_loss, q, state.best),
             best_loss=jnp.minimum(rank, state.best_loss),
-            recent_loss=_towards(
-                state.recent_loss, jnp.minimum(jnp.nan_to_num(seen_loss, nan=30), 30), recency
-            ),
+            recent_loss=_towards(state.recent_loss, jnp.minimum(jnp.nan_to_num(seen_loss, nan=30), 30), recency),
             recent_tempering=_towards(state.recent_tempering, tempered * 1.0, jnp.maximum(recency, 0.2)),
             misses=jnp.where(informed, 0, state.misses + 1),
             broken=broken,

@@ -36,9 +36,7 @@ def observe(problem: Problem, points: Tree, chart: Distribution | None = None) -
         outcome = problem._at(x)
         values, log_density = ravel(outcome.value).astype(float_type()), outcome.log_density + log_jacobian
         values = _at_most_a_few(values, problem.log)
-        usable = jnp.all(values < jnp.inf if problem.log else jnp.isfinite(values)) & jnp.isfinite(
-            log_density
-        )
+        usable = jnp.all(values < jnp.inf if problem.log else jnp.isfinite(values)) & jnp.isfinite(log_density)
         score = None if outcome.score is None else jnp.where(usable, outcome.score, -jnp.inf)
         nonfinite = ~usable & (outcome.log_density != -jnp.inf)
         return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), score, nonfinite)
@@ -65,18 +63,14 @@ class Integrand(NamedTuple):
         log_weights = (seen.log_density - log_s)[:, None]
         log_f = seen.values if self.log else safe_log(jnp.abs(seen.values))
         signs = 1 if self.log else jnp.sign(seen.values)
-        log_answer, sign = jax.nn.logsumexp(
-            log_weights + log_f, 0, b=signs * jnp.ones_like(log_f), return_sign=True
-        )
+        log_answer, sign = jax.nn.logsumexp(log_weights + log_f, 0, b=signs * jnp.ones_like(log_f), return_sign=True)
         if not self.self_normalized:
             return log_f, log_answer
         log_answer = log_answer - jnp.where(log_answer == -jnp.inf, 0, log_sum(log_weights, 0))
         unit = jnp.maximum(jnp.maximum(log_f, log_answer), -1e30)
         gap = signs * jnp.exp(log_f - unit) - sign * jnp.exp(log_answer - unit)
         # For a constant f, only the normalising constant is left to estimate.
-        constant = jnp.all(
-            (seen.values == seen.values[jnp.argmax(log_weights)]) | (log_weights == -jnp.inf), 0
-        )
+        constant = jnp.all((seen.values == seen.values[jnp.argmax(log_weights)]) | (log_weights == -jnp.inf), 0)
         return jnp.where(constant, 0, safe_log(jnp.abs(gap)) + unit), log_answer
 
     def log_magnitude(self, seen: Seen, log_s: jax.Array) -> jax.Array:
@@ -92,13 +86,9 @@ class Integrand(NamedTuple):
         log_f, log_answer = self.log_deviations(seen, log_s)
         log_share = jax.nn.log_softmax(log_q - log_s)[:, None]
         log_total = log_sum(seen.log_density - log_s) if self.self_normalized else 0
-        log_terms = (
-            log_f + (seen.log_density - log_q + log_sum(log_q - log_s) - log_total)[:, None] - log_answer
-        )
+        log_terms = log_f + (seen.log_density - log_q + log_sum(log_q - log_s) - log_total)[:, None] - log_answer
         second = jnp.exp(log_sum(jnp.where(log_share == -jnp.inf, log_share, log_share + 2 * log_terms), 0))
-        variances = jnp.where(
-            log_answer == -jnp.inf, jnp.nan, jnp.maximum(second - (not self.self_normalized), 0)
-        )
+        variances = jnp.where(log_answer == -jnp.inf, jnp.nan, jnp.maximum(second - (not self.self_normalized), 0))
         return jnp.nan_to_num(jnp.nanmax(variances), nan=jnp.inf, posinf=jnp.inf)
 
 
@@ -114,9 +104,7 @@ def log_second_moment(log_weights: jax.Array, log_ratio: jax.Array) -> jax.Array
     return log_sum(2 * shares - jnp.where(shares == -jnp.inf, 0, log_ratio)) + jnp.log(len(shares))
 
 
-def loss(
-    log_weights: jax.Array, log_ratio: jax.Array, start: jax.Array, variance: jax.Array | bool
-) -> jax.Array:
+def loss(log_weights: jax.Array, log_ratio: jax.Array, start: jax.Array, variance: jax.Array | bool) -> jax.Array:
     """The log second moment, or else the forward KL divergence. `start` is `log_ratio` before any step."""
     shares = jax.nn.softmax(log_weights)
     divergence = -jnp.sum(shares * jnp.where(shares == 0, 0, log_ratio))

@@ -60,9 +60,7 @@ def tune(
         proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
     refines = grid.grid_of(proposal) is not None
     if refines and (optimizer is not None or objective == "kl"):
-        raise ValueError(
-            "a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective"
-        )
+        raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
     settings = Settings(
         descent.Optimizer(optimizer),
         checks.count("steps", (20 if refines else 500) if steps is None else steps, 1, MAX_STEPS),
@@ -96,9 +94,7 @@ def _advance(
     state: State,
     steps: jax.Array,
 ) -> tuple[State, History]:
-    return lax.scan(
-        functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps
-    )
+    return lax.scan(functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps)
 
 
 @compiled("settings")
