@@ -31,7 +31,7 @@ class Counted:
         self.calls += len(x)
         with jax.enable_x64(True):
             padded = np.pad(x, ((0, -len(x) % max(1024, 1 << max(len(x).bit_length() - 3, 0))), (0, 0)), mode="edge")
-            return np.asarray(self.compiled(padded), float)[: len(x)]
+            return np.array(self.compiled(padded), float)[: len(x)]
 
 
 @functools.cache

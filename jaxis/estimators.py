@@ -14,7 +14,7 @@ from jaxis import problems
 from jaxis.core import bits, checks, gradients
 from jaxis.core import progress as progress_bar
 from jaxis.core.pytree import Tree, size
-from jaxis.diagnostics.status import Status, flag, warn
+from jaxis.diagnostics.status import warn
 from jaxis.distributions.base import Distribution
 from jaxis.engine import devices, summary
 from jaxis.engine import points as point_sets
@@ -116,11 +116,9 @@ def run_arguments(
     }
 
 
-def concluded(loop: Loop, tally: Tally, evaluations: int) -> Estimate:
-    """The estimate that a finished tally gives."""
-    fields = summary.conclude(tally, loop.form, loop.points, loop.weighted)
-    fields["status"] |= flag(Status.SUPPORT_NOT_COVERED, loop.uncovered)
-    return Estimate(**fields, evaluations=evaluations)
+def _concluded(loop: Loop, tally: Tally) -> Estimate:
+    fields = summary.conclude(tally, loop.form, loop.points, loop.weighted, loop.uncovered)
+    return Estimate(**fields, evaluations=loop.points.n)
 
 
 def _refusing_gradients(fields: dict[str, Any], inputs: Tree) -> dict[str, Any]:
@@ -151,7 +149,7 @@ def _estimate(
     ) -> Estimate:
         point_set = point_sets.point_set(points, n)
         loop = Loop(problem, proposal, point_set, total_draws=n, controls=controls, chunk_size=chunk_size)
-        return concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed), n)
+        return _concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed))
 
     result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
     return Estimate(**_refusing_gradients(dict(vars(result)), proposal))
@@ -189,9 +187,11 @@ def compiled_replicate(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_batch(seeds: jax.Array) -> dict[str, Any]:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
-            fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted))(tallies)
+            fields = jax.vmap(
+                lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted, loop.uncovered)
+            )(tallies)
             heavy = summary.tail_flags(lax.stop_gradient(tallies.moments), loop.form, n)
-            fields["status"] |= heavy | flag(Status.SUPPORT_NOT_COVERED, loop.uncovered)
+            fields["status"] |= heavy
             return {name: fields.get(name) for name in _KEPT}
 
         fields = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(run_batch, seeds))
@@ -223,7 +223,7 @@ def _sample(
     checks.at_most("n times the dimension of a sample", n * size(problem.target._template()), checks.MAX_KEPT)
     loop = Loop(problem, proposal, point_sets.point_set("iid", n), total_draws=n, keep=True)
     tally, (x, log_weights) = loop.run(bits.seed_of(key), n)
-    result = concluded(loop, tally, n)
+    result = _concluded(loop, tally)
     weighted = WeightedSample._make(
         points=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), x),
         log_weights=log_weights,

@@ -163,7 +163,7 @@ def _mean(points: Tree, log_weights: jax.Array, f: Function, *, normalized: bool
     )
     pivot = None if normalized else terms.pivot(form, drawn)
     tally = Tally(moments.of_chunk(terms.rows(form, drawn, pivot), form.paired, None, n, 0), pivot)
-    return Estimate(**summary.conclude(tally, form, PointSet("iid", n), True), evaluations=n)
+    return Estimate(**summary.conclude(tally, form, PointSet("iid", n), True, False), evaluations=n)
 
 
 def _running_total(weights: jax.Array) -> jax.Array:

@@ -87,6 +87,10 @@ class Distribution(Pytree):
         """The standard normals, shape (width,), that draw `x`."""
         raise ValueError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
 
+    def _prepared(self) -> Distribution:
+        """The same law, with what does not depend on the point worked out once."""
+        return self
+
     def _coordinates(self) -> dict[str, Tree]:
         """Where the optimiser starts, by parameter name. Every value is unconstrained."""
         return {}

@@ -24,6 +24,7 @@ from jaxis.distributions.base import (
     shapes,
 )
 from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.gaussian import Affine
 
 
 class Mixture(Distribution):
@@ -113,11 +114,15 @@ class Mixture(Distribution):
             return part._draw(noise.first(part._width())._replace(pick=jnp.maximum(pick, 0)))
 
         def choose(leaf: jax.Array) -> jax.Array:
-            mask = chosen.reshape(-1, *[1] * (leaf.ndim - 1))
+            mask = (jnp.arange(len(leaf), dtype=jnp.int32) == index).reshape(-1, *[1] * (leaf.ndim - 1))
             return jnp.sum(jnp.where(mask, leaf, 0), 0).astype(leaf.dtype)
 
-        chosen = jnp.arange(len(self.weights), dtype=jnp.int32) == pick_index(self.weights, noise.pick)
-        return jax.tree.map(choose, self._each(draw, jnp.cumsum(self.weights) - self.weights, self.weights))
+        index, starts = pick_index(self.weights, noise.pick), jnp.cumsum(self.weights) - self.weights
+        (stack, *others), leaves = self.stacks, jax.tree.leaves(self.stacks)
+        # Drawing from every Gaussian costs less than looking one up. For other laws it costs more.
+        if not others and not isinstance(stack, Affine) and all(leaf.ndim <= 2 for leaf in leaves):
+            return draw(*jax.tree.map(lambda leaf: leaf[index], (stack, starts, self.weights)))
+        return jax.tree.map(choose, self._each(draw, starts, self.weights))
 
     def _log_parts(self, x: Tree) -> jax.Array:
         """Each component's log density."""
@@ -163,6 +168,9 @@ class Defensive(Delegate):
 
     def _inner(self) -> Mixture:
         return Mixture._of(self.components, self.weights)
+
+    def _prepared(self) -> Self:
+        return self._replace(proposal=self.proposal._prepared(), fallback=self.fallback._prepared())
 
     def _coordinates(self) -> dict[str, Tree]:
         return self.proposal._coordinates()

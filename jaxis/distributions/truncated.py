@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks, cube
-from jaxis.core.noise import Noise
+from jaxis.core.noise import Noise, buffered
 from jaxis.core.pytree import Tree, is_traced
 from jaxis.distributions.base import (
     Bounds,
@@ -45,6 +45,9 @@ class Truncated(Delegate):
 
     def _inner(self) -> Distribution:
         return _restrict(self.dist, self.low, self.high)[0]
+
+    def _prepared(self) -> Distribution:
+        return buffered(self._inner)
 
     def _coordinates(self) -> dict[str, Tree]:
         return self.dist._coordinates()

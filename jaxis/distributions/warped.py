@@ -112,6 +112,9 @@ class Warped(Distribution):
     def _strata(self) -> jax.Array | None:
         return self.base._strata()
 
+    def _prepared(self) -> Self:
+        return self._replace(base=self.base._prepared())
+
     def _latent(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         aims = noise.key is None and not isinstance(self.chart, Box)
         return self.base._draw_scored(noise._replace(origin=jnp.zeros(self._width()) if aims else None))
@@ -148,6 +151,12 @@ class Probit(Distribution):
 
     def _template(self) -> Tree:
         return self.law._template()
+
+    def _strata(self) -> jax.Array | None:
+        return self.law._strata()
+
+    def _prepared(self) -> Self:
+        return self._replace(law=self.law._prepared())
 
     def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         u, log_density = self.law._draw_scored(noise)

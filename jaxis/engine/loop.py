@@ -48,11 +48,11 @@ class Loop:
         given = proposal is not None
         problem, proposal, self_normalized = matched(problem, proposal)
         self.proposal, self.points, self.weighted = (
-            lax.stop_gradient(proposal),
+            lax.stop_gradient(proposal)._prepared(),
             point_set,
             proposal is not problem.target,
         )
-        points.check(point_set, proposal)
+        points.check(point_set, self.proposal)
         fixed = lax.stop_gradient(problem)
         self.uncovered = guarded(lambda: support.uncovered(fixed, self.proposal)) if given else jnp.array(False)
         aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
@@ -63,7 +63,7 @@ class Loop:
             aimed = noise._replace(origin=origin)
             return terms.draw(problem, self.proposal, controls, from_target=not self.weighted, keep=keep, noise=aimed)
 
-        coordinates = jnp.zeros(proposal._width())
+        coordinates = jnp.zeros(self.proposal._width())
         key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
         self.batched = Batched(one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws)
         self.capacity = chunk_size or self.batched.capacity

@@ -18,14 +18,14 @@ from jaxis.engine.terms import Form
 _LANES_PER_TAIL_TERM = 8
 
 
-def conclude(tally: Tally, form: Form, points: PointSet, weighted: bool) -> dict[str, Any]:
+def conclude(tally: Tally, form: Form, points: PointSet, weighted: bool, uncovered: Any) -> dict[str, Any]:
     """The fields of an `Estimate`."""
-    fields = summarize(tally, form, points, weighted)
+    fields = summarize(tally, form, points, weighted, uncovered)
     khat, heavy = _tail(tally.moments.lanes, _suspects(tally.moments, form, points.n), form, points.n)
     return {**fields, "khat": khat, "status": fields["status"] | heavy}
 
 
-def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool) -> dict[str, Any]:
+def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool, uncovered: Any) -> dict[str, Any]:
     """The same, apart from what needs the Pareto fit."""
     raw, outputs = tally.moments, size(form.value)
     n, eps = jnp.asarray(points.n, float_type()), jnp.finfo(float_type()).eps
@@ -65,6 +65,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool) -> dic
         flag(Status.NO_HITS, ~jnp.all(hit))
         | flag(Status.FEW_EFFECTIVE_DRAWS, (least_ess > 0) & (least_ess < LEAST_ESS))
         | flag(Status.NOT_FINITE, broken)
+        | flag(Status.SUPPORT_NOT_COVERED, uncovered)
     )
     shaped = {
         "value": value,

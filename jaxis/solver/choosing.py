@@ -9,12 +9,15 @@ from jaxis.core import bits
 from jaxis.core.pytree import float_type
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.gaussian import Affine
 from jaxis.distributions.mixture import Defensive, Mixture
-from jaxis.distributions.warped import Warped
+from jaxis.distributions.warped import Box, Warped
 from jaxis.problems import Problem
 from jaxis.results import Estimate
-from jaxis.solver import proposals
+from jaxis.solver import cube, proposals
 from jaxis.solver.exploring import Explorer
+from jaxis.solver.fitting import Fit
 from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
 from jaxis.tuning.descent import Optimizer
 from jaxis.tuning.loop import Settings
@@ -22,7 +25,7 @@ from jaxis.tuning.tune import compiled_tune
 
 UNTUNED = "the untuned proposal"
 AS_IT_IS = Candidate(UNTUNED, None, "iid")
-_MOST_GRID_DIMENSIONS = 64
+_MOST_CUBE_DIMENSIONS = 64
 _BRISK_RATE = 0.2
 _HOPELESS = np.log(1e4)
 """No point set makes up for a second moment this much above the best, so no pilot run is spent on it."""
@@ -35,27 +38,34 @@ _CLOSE = 4.0
 def candidates(explorer: Explorer) -> list[Candidate]:
     space, view = explorer.space, explorer.view
     points = explorer.pool.z, view.log_weights, view.log_s
-    bases = []
-    for fit in explorer.final_fits() if view.informed else [explorer.first_guess()]:
-        count = int(np.count_nonzero(np.asarray(fit.weights)))
-        bases.append(
-            (
-                f"a defensive mixture of {count} component{'s' * (count > 1)}",
-                *proposals.polished(fit, space, *points),
-            )
-        )
+
+    def candidate(name: str, base: Distribution, log_moment: jax.Array) -> Candidate:
+        return Candidate(name, Warped(base, space.chart), "sobol", float(log_moment) if view.arrived else 0)
+
+    fits = explorer.final_fits() if view.informed else [explorer.first_guess()]
+    mixtures = [proposals.polished(fit, space, *points) for fit in fits]
+    found = [candidate(_mixture_of(fit, "component"), *mixture) for fit, mixture in zip(fits, mixtures, strict=True)]
     if space.proper:
-        bases.insert(0, (UNTUNED, *proposals.untuned(bases[0][1], *points)))
-    if space.proper and not space.discrete and view.arrived and space.dimension <= _MOST_GRID_DIMENSIONS:
-        bases.append(("a defensive VEGAS grid", *proposals.gridded(*points)))
-    found = [
-        Candidate(name, Warped(base, space.chart), "sobol", float(moment) if view.arrived else 0)
-        for name, base, moment in bases
-    ]
-    least = min(candidate.log_moment for candidate in found)
-    found = [candidate for candidate in found if not candidate.log_moment > least + _HOPELESS]
+        found.insert(0, candidate(UNTUNED, *proposals.untuned(mixtures[0][0], *points)))
+    # Gaussian components suit a Gaussian target's event better than any product of marginals.
+    suited = space.proper and not space.discrete and not (space.event and isinstance(space.chart, Affine))
+    if suited and view.arrived and space.dimension <= _MOST_CUBE_DIMENSIONS:
+        # Each kind of candidate costs a compilation, so only one of these two gets a pilot run.
+        cut = None
+        if isinstance(space.chart, Box | Uniform) and not space.event:
+            cut = candidate(_mixture_of(fits[0], "truncated normal"), *cube.truncated(fits[0], *points))
+        if cut is not None and 2 * cut.log_moment < min(other.log_moment for other in found):
+            found.append(cut)
+        else:
+            found.append(candidate("a defensive VEGAS grid", *cube.gridded(*points)))
+    least = min(option.log_moment for option in found)
     keyed = isinstance(explorer.problem.target, Distribution) and not space.proper
-    return found + [AS_IT_IS] * keyed
+    return [option for option in found if not option.log_moment > least + _HOPELESS] + [AS_IT_IS] * keyed
+
+
+def _mixture_of(fit: Fit, part: str) -> str:
+    count = int(np.count_nonzero(np.asarray(fit.weights)))
+    return f"a defensive mixture of {count} {part}{'s' * (count > 1)}"
 
 
 def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
@@ -126,7 +136,9 @@ def _distrust(candidate: Candidate, pilot: Estimate) -> float:
     if int(pilot.status) & Status.FEW_EFFECTIVE_DRAWS:
         return np.inf
     unseen = np.nan_to_num(np.exp(candidate.log_moment) * float(pilot.ess) / pilot.evaluations, nan=1)
-    return np.sqrt(max(unseen, 1)) * (_DOUBT if int(pilot.status) & ~Status.NO_HITS else 1)
+    # The untuned proposal wins near ties: it is the simplest, and gains most from a longer run.
+    simplicity = 0.8 if candidate.name == UNTUNED else 1
+    return simplicity * np.sqrt(max(unseen, 1)) * (_DOUBT if int(pilot.status) & ~Status.NO_HITS else 1)
 
 
 def compact(candidate: Candidate, problem: Problem) -> Distribution:

@@ -135,7 +135,7 @@ def refined(fit: Fit, cloud: Cloud, shares: jax.Array, rounds: int) -> Refined:
         part, shares, weight = entry
         return lax.cond(weight > 0, lambda: refitted(part, cloud, shares), lambda: part)
 
-    def one_round(_: int, state: tuple[Fit, jax.Array, jax.Array]) -> tuple[Fit, jax.Array, jax.Array]:
+    def one_round(index: int, state: tuple[Fit, jax.Array, jax.Array]) -> tuple[Fit, jax.Array, jax.Array]:
         fit, shares, _ = state
         weights = jnp.where(shares.sum(-1) > 0.5, shares.sum(-1), 0)
         fit = Fit(lax.map(refit_if_used, (fit.parts, shares, weights)), weights / weights.sum())

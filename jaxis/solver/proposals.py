@@ -5,23 +5,20 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxis.core import cube
 from jaxis.core.compiler import compiled
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.ellipsoid import Ellipsoid, upright
-from jaxis.distributions.gaussian import Normal, log_standard
+from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.mixture import Defensive, Mixture
-from jaxis.distributions.vegas import Vegas
-from jaxis.distributions.warped import Probit, push
+from jaxis.distributions.warped import push
 from jaxis.solver.fitting import Fit, log_mixture
 from jaxis.solver.space import Space
-from jaxis.tuning import descent, grid, objectives
+from jaxis.tuning import descent, objectives
 
 _DEFENCE = 0.08
 _POLISH_STEPS, _POLISH_BATCHES = 120, 16
 _MOST_POLISHED_DIMENSIONS = 24
 """Beyond this, the points cannot resolve a whole covariance, and only means and weights are polished."""
-_GRID_BINS, _GRID_STEPS = 64, 12
 
 
 def _fallback(fit: Fit, space: Space, reference_share: float) -> Mixture:
@@ -125,22 +122,6 @@ def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Ar
     parts = jax.tree.map(lambda a, b: a.at[-1].set(b), like.fallback.stacks[0], upright(jnp.zeros(d), jnp.ones(d)))
     proposal = like._replace(fallback=Mixture._stacked(parts, weights), weight=jnp.ones_like(like.weight))
     return proposal, objectives.log_second_moment(log_weights, jax.vmap(log_standard)(z) - log_s)
-
-
-@compiled(outermost=True)
-def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
-    """A VEGAS grid refined on points already drawn. Its moment is infinite if floats cannot resolve its bins."""
-    d = z.shape[1]
-    u = cube.unfold(cube.from_normal(z))
-    log_s = log_s - jax.vmap(log_standard)(z)
-    start = Vegas(jnp.zeros(d), jnp.ones(d), bins=_GRID_BINS)
-    end = grid.refined(start, u, log_weights, log_s, _GRID_STEPS)
-    assert isinstance(end, Vegas)
-    resolved = jnp.all(jnp.diff(end.edges) > 1000 * jnp.finfo(z.dtype).eps * end.edges[:, 1:])
-    weight = jnp.array(_DEFENCE / 4)
-    log_q = jnp.logaddexp(jax.vmap(end._log_density)(u) + jnp.log1p(-weight), jnp.log(weight))
-    proposal = Defensive._make(proposal=Probit(end), fallback=Normal(jnp.zeros(d), 1.0), weight=weight)
-    return proposal, jnp.where(resolved, objectives.log_second_moment(log_weights, log_q - log_s), jnp.inf)
 
 
 @compiled()

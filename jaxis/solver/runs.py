@@ -1,18 +1,20 @@
 """Estimates of any length from one compilation of the estimator loop."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits
 from jaxis.core.compiler import compiled
+from jaxis.core.pytree import Tree
 from jaxis.distributions.base import Distribution
+from jaxis.engine import summary
 from jaxis.engine.loop import Loop, Tally
 from jaxis.engine.points import MAX_DRAWS, PointSet
-from jaxis.estimators import concluded
+from jaxis.engine.terms import Form
 from jaxis.problems import Problem
 from jaxis.results import Estimate
 
@@ -29,51 +31,36 @@ class Candidate(NamedTuple):
     """What exploring saw of log ∫h²/q over (∫h)², to hold a pilot run against."""
 
 
-def _loop(
-    problem: Problem,
-    proposal: Distribution | None,
-    points: str,
-    grain: int,
-    groups: Any,
-    size: Any,
-) -> Loop:
-    most_groups = 0 if points == "iid" else MOST_GROUPS
-    point_set = PointSet(
-        points, groups * size, groups, size, most_groups, (grain // LEAST_GROUPS, MAX_DRAWS // LEAST_GROUPS)
-    )
-    return Loop(problem, proposal, point_set, total_draws=0)
+class _Plan(NamedTuple):
+    """What is fixed for a compilation. The number and size of the groups are traced."""
+
+    points: str
+    grain: int
+
+    def point_set(self, groups: Any, size: Any) -> PointSet:
+        sizes = self.grain // LEAST_GROUPS, MAX_DRAWS // LEAST_GROUPS
+        return PointSet(self.points, groups * size, groups, size, MOST_GROUPS * (self.points != "iid"), sizes)
 
 
-_compiled = compiled("points", "grain")
+@compiled("plan")
+def _begin(problem: Problem, proposal: Distribution | None, plan: _Plan, shape: Any) -> tuple[Tally, Tree]:
+    """An empty tally, and zeros shaped like the problem's value."""
+    loop = Loop(problem, proposal, plan.point_set(*shape), total_draws=0)
+    return loop.empty(), jax.tree.map(jnp.zeros_like, loop.form.value)
 
 
-@_compiled
-def _empty(
-    problem: Problem,
-    proposal: Distribution | None,
-    points: str,
-    grain: int,
-    groups: Any,
-    size: Any,
-) -> Tally:
-    return _loop(problem, proposal, points, grain, groups, size).empty()
-
-
-@_compiled
+@compiled("plan")
 def _resume(
-    problem: Problem,
-    proposal: Distribution | None,
-    points: str,
-    grain: int,
-    groups: Any,
-    size: Any,
-    seed: jax.Array,
-    tally: Tally,
-    span: Any,
-) -> tuple[Tally, Estimate]:
-    loop = _loop(problem, proposal, points, grain, groups, size)
-    tally = loop.resume(seed, tally, span[0], span[1], grain)
-    return tally, concluded(loop, tally, 0)
+    problem: Problem, proposal: Distribution | None, plan: _Plan, shape: Any, seed: jax.Array, tally: Tally, span: Any
+) -> tuple[Tally, jax.Array]:
+    loop = Loop(problem, proposal, plan.point_set(*shape), total_draws=0)
+    return loop.resume(seed, tally, span[0], span[1], plan.grain), loop.uncovered
+
+
+@compiled("plan", "log", outermost=True)
+def _conclude(tally: Tally, uncovered: jax.Array, value: Tree, plan: _Plan, shape: Any, log: bool) -> dict[str, Any]:
+    """Compiled apart from the loop, so that all candidates share it."""
+    return summary.conclude(tally, Form(value, log, tally.pivot is not None), plan.point_set(*shape), True, uncovered)
 
 
 class Runner:
@@ -82,6 +69,7 @@ class Runner:
     def __init__(self, problem: Problem, seed: jax.Array, grain: int, advance: Callable[[int], object]) -> None:
         self.problem, self.seed, self.grain, self.advance = problem, seed, grain, advance
         self.runs = self.spent = 0
+        self._beginnings: dict[_Plan, tuple[Tally, Tree]] = {}
 
     def largest(self, most: int) -> tuple[int, int]:
         """The groups, and their size, of the best run within `most` draws. Sizes are powers of two."""
@@ -90,18 +78,15 @@ class Runner:
 
     def run(self, candidate: Candidate, groups: int, size: int) -> Estimate:
         seed, n = bits.derive(self.seed, bits.Stream.RUNS, self.runs), groups * size
-        plan = (
-            self.problem,
-            candidate.proposal,
-            candidate.points,
-            self.grain,
-            np.int32(groups),
-            np.int32(size),
-        )
-        tally = _empty(*plan)
+        plan, shape = _Plan(candidate.points, self.grain), np.array([groups, size], np.int32)
+        if plan not in self._beginnings:
+            self._beginnings[plan] = _begin(self.problem, candidate.proposal, plan, shape)
+        tally, value = self._beginnings[plan]
         for first in range(0, n, _BLOCK):
-            last = min(first + _BLOCK, n)
-            tally, result = jax.block_until_ready(_resume(*plan, seed, tally, np.array([first, last], np.int32)))
-            self.advance(last - first)
+            span = np.array([first, min(first + _BLOCK, n)], np.int32)
+            tally, uncovered = jax.block_until_ready(
+                _resume(self.problem, candidate.proposal, plan, shape, seed, tally, span)
+            )
+            self.advance(int(span[1]) - first)
         self.runs, self.spent = self.runs + 1, self.spent + n
-        return dataclasses.replace(result, evaluations=n)
+        return Estimate(**_conclude(tally, uncovered, value, plan, shape, self.problem.log), evaluations=n)
