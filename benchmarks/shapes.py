@@ -20,10 +20,10 @@ KEY = jax.random.key(0)
 TAIL = jaxis.gallery.get("tail-4")
 
 PEAK_MEMORY = """
-import resource, jax, jax.numpy as jnp, jaxis
+import jax, jax.numpy as jnp, jaxis
 problem = jaxis.Probability(jnp.sum, jaxis.Normal(jnp.zeros(10), 1), 15)
 jaxis.replicate(jax.random.key(0), problem, jaxis.Normal(jnp.full(10, 1.5), 1), n={}, replicates={})
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open('/proc/self/status').read().partition('VmHWM:')[2].split()[0])  # getrusage would count the parent's.
 """
 
 
@@ -116,8 +116,10 @@ def measure(quick: bool) -> Tables:
     warm = race({n: replicated(TAIL.problem, TAIL.textbook, n // less, 256)[0] for n in (100_000, 1_000_000)}, rounds)[
         0
     ]
-    peak = int(python("-c", PEAK_MEMORY.format(100_000 // less, 4096 // less))) / (
-        2**20 if sys.platform == "darwin" else 2**10
+    peak = (
+        int(python("-c", PEAK_MEMORY.format(100_000 // less, 4096 // less))) / 2**10
+        if sys.platform == "linux"
+        else "not measured"
     )
     costs = {
         "`python -m jaxis`, with compiling, s": seconds(

@@ -11,6 +11,7 @@ from jaxis.core.noise import Noise
 from jaxis.distributions.base import Bounds, Distribution, floats, strictly_within
 
 MOST_CELLS = 1024
+_MOST_SEPARATE_AXES = 12
 
 
 class Vegas(Distribution):
@@ -54,8 +55,16 @@ class Vegas(Distribution):
     def _bin(self, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The left edge and the width of one bin on each axis."""
         flat = index + np.arange(self.low.size, dtype=np.int32) * (self.bins + 1)
-        left, right = (self.edges.ravel().at[i].get(mode="promise_in_bounds") for i in (flat, flat + 1))
-        return left, right - left
+        table = self.edges.ravel()
+
+        def look_up(places: jax.Array) -> jax.Array:
+            if self.low.size > _MOST_SEPARATE_AXES:
+                return table.at[places].get(mode="promise_in_bounds")
+            # One look-up for each axis keeps the draws along the fast axis of the arrays.
+            return jnp.stack([table.at[i].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in places])
+
+        left = look_up(flat)
+        return left, look_up(flat + 1) - left
 
     def _log_height(self, widths: jax.Array) -> jax.Array:
         return -jnp.sum(jnp.log(widths * self.bins)) - jnp.sum(jnp.log(self.high - self.low))

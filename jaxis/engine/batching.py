@@ -12,7 +12,7 @@ from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
 from jaxis.engine import unroll
 
-_CPU_DRAWS, _CPU_NUMBERS = 2**17, 2**20
+_CPU_DRAWS, _CPU_NUMBERS = 2**18, 2**20
 """On a CPU, a batch should be large enough to share among cores and small enough to stay in their caches."""
 _ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS = 2**24, 2**26
 """Elsewhere it should fill the device. No array of a batch then exceeds 256 MB in float32."""
@@ -69,7 +69,7 @@ def _is_short(steps: list[Any]) -> bool:
             "transpose",
             "stop_gradient",
         ):
-            total += max(atom.aval.size for atom in [*step.invars[:1], *step.outvars])
+            total += (step.invars if "reduce" in name else step.outvars)[0].aval.size
     return total <= _UNROLL_STEPS
 
 

@@ -5,6 +5,7 @@ between groups. Within a group, each *stratum* (a mixture's component, or a cell
 count of draws, and the point set is laid out afresh in each. Draws left over are independent.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxis.core import bits, checks, cube, noise
 from jaxis.core.noise import Indices, Noise, Stage
 from jaxis.core.pytree import float_type
 from jaxis.distributions.base import Distribution, unwrap
-from jaxis.distributions.vegas import Vegas
+from jaxis.distributions.vegas import MOST_CELLS, Vegas
 from jaxis.engine import sobol
 
 NAMES = ("iid", "antithetic", "latin", "stratified", "sobol")
@@ -111,11 +112,12 @@ def arrange(
             total = indices.per_draw(count)
             return _within(_shuffled(indices.per_draw(place), total, words(shared)), 1, total, free.cube)
         axes = 1 if aimed and width > 3 else min(width, points.size_range[1].bit_length())
-        folded = _grid(place, count, free.cube, axes, indices)
+        folded = _grid(place, count, free.cube, axes, indices, stage, points.size_range[1])
         if cells is None or stratum is None:
             return folded
         strides = indices.per_column(cells._cuts ** jnp.arange(width, dtype=jnp.int32))
-        return _within(indices.per_draw(stratum) // strides % cells._cuts, 1, cells._cuts, folded)
+        digits = _quotient(indices.per_draw(stratum), strides, MOST_CELLS)
+        return _within(digits - cells._cuts * _quotient(digits, cells._cuts, MOST_CELLS), 1, cells._cuts, folded)
 
     folded = stage(lambda: jnp.where(indices.per_draw(extra), free.cube, lay_out()) if points.leftover else lay_out())
     return Arranged(Noise(folded, stage(lambda: cube.to_normal(folded)), pick), log_factor, group)
@@ -148,26 +150,38 @@ def _within(start: jax.Array, length: Any, total: Any, folded: jax.Array) -> jax
     return cube.fold((start + length * below) * unit, (total - start - length + length * above) * unit)
 
 
-def _grid(place: jax.Array, count: jax.Array, jitter: jax.Array, axes: int, layout: Indices) -> jax.Array:
-    """One point in each of `count` boxes of equal volume, for any count.
+def _quotient(a: jax.Array, b: Any, most: int) -> jax.Array:
+    """a // b for 0 <= a <= most. A CPU divides vectors of floats, but integers only one by one."""
+    return ((a + 0.5) / b).astype(jnp.int32) if most <= 2**21 else a // b
+
+
+def _grid(
+    place: jax.Array, count: jax.Array, jitter: jax.Array, axes: int, layout: Indices, stage: Stage, most: int
+) -> jax.Array:
+    """One point in each of `count` boxes of equal volume, for any count up to `most`.
 
     The first axis is cut into slabs whose widths match their numbers of points, then each slab likewise.
     """
-    across = -1 - layout.axis
+
+    across = 1 + layout.axis  # Of the coordinates.
+    usual = stage(lambda: (jnp.exp(jnp.log(count.astype(jitter.dtype)) / axes) + 0.5).astype(jnp.int32))
+
+    def slab(place: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The place within its slab, and the slab's number of points."""
+        slabs = jnp.minimum(usual, count)
+        least = _quotient(count, slabs, most)
+        in_larger = (count - least * slabs) * (least + 1)
+        offset, length = jnp.where(place < in_larger, place, place - in_larger), least + (place < in_larger)
+        return offset - length * _quotient(offset, length, most), length
+
     columns = []
-    for axis in range(axes):
-        start, length = place, jnp.ones_like(place)
-        if axis < axes - 1:
-            slabs = jnp.maximum(jnp.round(jnp.exp(jnp.log(count.astype(jitter.dtype)) / (axes - axis))), 1)
-            least = jax.lax.div(count, slabs.astype(jnp.int32))
-            in_larger = (count - least * slabs.astype(jnp.int32)) * (least + 1)
-            offset, length = jnp.where(place < in_larger, 0, in_larger), least + (place < in_larger)
-            start = place - jax.lax.rem(place - offset, length)
-        columns.append(
-            layout.per_draw(_within(start, length, count, jax.lax.index_in_dim(jitter, axis, across % 2, False)))
+    for axis, column in enumerate(jnp.unstack(jax.lax.slice_in_dim(jitter, 0, axes, axis=across), axis=across)):
+        within, length = (
+            (0 * place, 1 + 0 * place) if axis == axes - 1 else stage(functools.partial(slab, place, count))
         )
-        place, count = place - start, length
-    return jnp.concatenate([*columns, jax.lax.slice_in_dim(jitter, axes, None, axis=across % 2)], across)
+        columns.append(layout.per_draw(stage(functools.partial(_within, place - within, length, count, column))))
+        place, count = within, length
+    return stage(lambda: jnp.concatenate([*columns, jax.lax.slice_in_dim(jitter, axes, None, axis=across)], across))
 
 
 def _shuffled(place: jax.Array, count: jax.Array, seeds: bits.Words) -> jax.Array:

@@ -154,7 +154,8 @@ def tail_flags(m: Moments, form: Form, n: int) -> jax.Array:
     def fit_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         waiting, flags = state
         i = jnp.argmax(waiting)
-        return waiting.at[i].set(False), flags.at[i].set(_tail(m.lanes[i], suspected[i], form, n)[1])
+        lanes = m.lanes[i] * waiting[i]  # Or else XLA would hoist a lone replicate's fit out of the loop.
+        return waiting.at[i].set(False), flags.at[i].set(_tail(lanes, suspected[i], form, n)[1])
 
     start = jnp.any(suspected, -1), jnp.zeros(len(suspected), jnp.int32)
     return lax.while_loop(lambda state: jnp.any(state[0]), fit_next, start)[1]
