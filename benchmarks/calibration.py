@@ -77,7 +77,7 @@ def measure(quick: bool) -> Tables:
     less = 50 if quick else 1
     return {
         "calibration": [
-            calibrate(name, 10_000 // less, 2000 // less) for name in jaxis.gallery.names()[: 1 if quick else None]
+            calibrate(name, 5000 // less, 2000 // less) for name in jaxis.gallery.names()[: 1 if quick else None]
         ],
         "infinite variance": infinite_variance(100_000 // less, 500 // less),
         "point sets": point_sets(65_536 // less, 400 // less),

@@ -76,7 +76,7 @@ def plain_tuning(steps: int, n: int) -> Callable[[], Any]:
 
 
 def measure(quick: bool) -> Tables:
-    less, rounds = (100, 1) if quick else (1, 5)
+    less, rounds = (100, 1) if quick else (1, 3)
     wide, bumps = jaxis.gallery.get("linear-100").problem, jaxis.gallery.get("two-bumps").problem
     ring = [jaxis.Normal([0.5 * np.cos(angle), 0.5 * np.sin(angle)], [0.2, 0.2]) for angle in np.arange(16) * np.pi / 8]
     full = jaxis.MultivariateNormal(np.full(100, 0.5), np.eye(100) - 0.003)

@@ -41,7 +41,7 @@ def measure(quick: bool) -> Tables:
     for dtype in ["float32"] if quick else ["float32", "float64"]:
         with jax.enable_x64(dtype == "float64"):
             for name, replicates in (("tail-4", 4096), ("two-bumps", 1024), ("asian-call", 256)):
-                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 4))))
+                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 3))))
     return {"throughput": rows}
 
 

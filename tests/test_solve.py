@@ -115,8 +115,11 @@ def test_inputs_in_their_own_units_through_a_host_function(key):
 
 
 def test_discrete_inputs(key):
-    result = jx.solve(key, jx.Probability(jnp.sum, jx.Bernoulli(np.full(30, 0.1)), 14.5), budget=100_000)
+    bits = jx.Bernoulli(np.full(30, 0.1))
+    result = jx.solve(key, jx.Probability(jnp.sum, bits, 14.5), budget=100_000)
     assert_estimates(result, stats.binom.sf(14, 30, 0.1), 0.02)
+    nearby = jx.solve(key, jx.Probability(jnp.sum, bits, 15.5), budget=100_000, proposal=result.proposal)
+    assert_estimates(nearby, stats.binom.sf(15, 30, 0.1), 0.02)
 
 
 def test_half_line_and_whole_line_with_several_outputs(key):

@@ -20,6 +20,10 @@ Bounds = tuple[Tree, Tree]
 """The lowest and the highest corner of a box, each shaped like a point."""
 
 
+class NotInvertibleError(ValueError):
+    """Many sets of coordinates draw the same point, as for a mixture or a discrete law."""
+
+
 class Distribution(Pytree):
     """A probability law over arrays or pytrees of them."""
 
@@ -85,7 +89,7 @@ class Distribution(Pytree):
 
     def _to_normal(self, x: Tree) -> jax.Array:
         """The standard normals, shape (width,), that draw `x`."""
-        raise ValueError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
+        raise NotInvertibleError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
 
     def _prepared(self) -> Distribution:
         """The same law, with what does not depend on the point worked out once."""

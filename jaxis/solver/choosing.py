@@ -29,6 +29,8 @@ _MOST_CUBE_DIMENSIONS = 64
 _BRISK_RATE = 0.2
 _HOPELESS = np.log(1e4)
 """No point set makes up for a second moment this much above the best, so no pilot run is spent on it."""
+_NEAR_PERFECT = 0.15
+"""A log second moment that leaves a grid nothing to gain."""
 _DOUBT = 10.0
 """How much worse than its error bar a flagged pilot run is taken to be."""
 _CLOSE = 4.0
@@ -54,7 +56,7 @@ def candidates(explorer: Explorer) -> list[Candidate]:
         cut = None
         if isinstance(space.chart, Box | Uniform) and not space.event:
             cut = candidate(_mixture_of(fits[0], "truncated normal"), *cube.truncated(fits[0], *points))
-        if cut is not None and 2 * cut.log_moment < min(other.log_moment for other in found):
+        if cut is not None and cut.log_moment < max(_NEAR_PERFECT, min(other.log_moment for other in found) / 2):
             found.append(cut)
         else:
             found.append(candidate("a defensive VEGAS grid", *cube.gridded(*points)))

@@ -117,23 +117,25 @@ def _explore(
     coordinates = space.space_of(problem)
     d = 1 if coordinates is None else coordinates.dimension
     n = max(min(1 << ((budget // 28).bit_length() - 1), 2048 if d <= 16 else 4096), 64)
+    centres = earlier = None
+    if proposal is not None:
+        if not problems.matched(problem, proposal)[1]._normalized():
+            raise ValueError("proposal must be normalised for solve to start from it")
+        earlier = None if coordinates is None else space.draws_of(proposal, coordinates, seed, fitting.POINTS)
+    # A proposal that exploring cannot start from competes as it is.
+    given = [Candidate("the given proposal", proposal, "iid")] * (proposal is not None and earlier is None)
     if coordinates is None:
         if peaks is not None:
             raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
-        return (
-            [choosing.AS_IT_IS] + [Candidate("the given proposal", proposal, "iid")] * (proposal is not None),
-            n,
-            0,
-            False,
-        )
-    centres = None if peaks is None else space.located(peaks, coordinates)
-    earlier = None if proposal is None else space.draws_of(proposal, problem, coordinates, seed, fitting.POINTS)
+        return [choosing.AS_IT_IS, *given], n, 0, False
+    if peaks is not None:
+        centres = space.located(peaks, coordinates)
     slots = min(16 if d <= (16 if coordinates.event else 3) else 8 if d <= 16 else 4 if d <= 64 else 2, n // 64)
     explorer = Explorer(problem, coordinates, seed, n, max(slots, 0 if centres is None else len(centres)))
     discrete = coordinates.discrete
     usual, most = (min(int(share * budget) // n, _MOST_STAGES) for share in ((0.15, 0.15) if discrete else (0.3, 0.6)))
     explorer.explore(usual, most, centres, earlier, advance)
-    options, spent = choosing.candidates(explorer), explorer.spent
+    options, spent = choosing.candidates(explorer) + given, explorer.spent
     if discrete:
         tuned, cost = choosing.own_family(explorer, min(budget // 5, 2**18))
         options, spent = [*options, tuned], spent + cost

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core import checks
+from jaxis.core import bits, checks
 from jaxis.core.compiler import compiled
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Pytree, Tree, float_type, ravel, unravel
-from jaxis.distributions.base import Distribution, batch_shape, corners, draws, shapes
+from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
 from jaxis.distributions.warped import Box, Warped, chart_width
-from jaxis.problems import Probability, Problem, matched
+from jaxis.problems import Probability, Problem
 from jaxis.targets import Region
 
 MAX_DIMENSION = 2000
@@ -79,13 +79,14 @@ def _flat_draws(target: Distribution) -> jax.Array:
     return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), 1024))
 
 
-@compiled("n")
-def draws_of(proposal: Distribution, problem: Problem, space: Space, seed: jax.Array, n: int) -> jax.Array:
-    """Draws of an earlier proposal, in these coordinates."""
-    matched(problem, proposal)
+def draws_of(proposal: Distribution, space: Space, seed: jax.Array, n: int) -> jax.Array | None:
+    """Draws of an earlier proposal in these coordinates, or None if its points cannot be traced back to them."""
     if isinstance(proposal, Warped) and not isinstance(space.chart, Box) and proposal._width() == space.dimension:
-        return draws(proposal.base, seed, n)  # This also serves a chart that cannot be inverted.
-    return jax.vmap(space.chart._to_normal)(draws(proposal, seed, n))
+        return proposal.base.sample(bits.as_key(seed), n)  # This also serves a chart that cannot be inverted.
+    try:
+        return _to_normal(space.chart, proposal.sample(bits.as_key(seed), n))
+    except NotInvertibleError:
+        return None
 
 
 def located(peaks: Any, space: Space) -> np.ndarray:
