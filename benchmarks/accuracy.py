@@ -84,10 +84,7 @@ def beside(name: str, budget: int, keys: int, rivals: dict[str, Callable[[str, i
 
 def measure(quick: bool) -> Tables:
     keys, less, first = (2, 10, slice(1)) if quick else (20, 1, slice(None))
-    integrals = [
-        beside(name, 200_000 // less, keys, {"vegas": peers.with_vegas, "Sobol": peers.with_sobol})
-        for name in INTEGRALS[first]
-    ]
+    evidence = [beside(name, 200_000 // less, keys, {}) for name in EVIDENCE[first]]
     events = []
     for name in EVENTS[first]:
         methods = ["CE", "subset", "NAIS"][
@@ -96,7 +93,10 @@ def measure(quick: bool) -> Tables:
         events.append(
             beside(name, 30_000 // less, keys, {m: functools.partial(peers.with_openturns, m) for m in methods})
         )
-    evidence = [beside(name, 200_000 // less, keys, {}) for name in EVIDENCE[first]]
+    integrals = [
+        beside(name, 200_000 // less, keys, {"vegas": peers.with_vegas, "Sobol": peers.with_sobol})
+        for name in INTEGRALS[first]
+    ]
     summary = {
         "gain over vegas, geometric mean": geometric_mean(row["gain"] for row in integrals),
         "gain over the best OpenTURNS method, geometric mean": geometric_mean(row["gain"] for row in events),

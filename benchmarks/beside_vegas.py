@@ -73,7 +73,7 @@ def time_to_tolerance(name: str, rtol: float, patience: float) -> Row:
 
 def measure(quick: bool) -> Tables:
     names = ["peak-4"] if quick else ["peak-4", "product-peak-6", "three-peaks-6"]
-    sizes = (20_000, 2, 10**5) if quick else (200_000, 40, 10**7)
+    sizes = (20_000, 2, 10**5) if quick else (200_000, 24, 10**7)
     races = [("camel-8", 3e-3, 1)] if quick else [("three-peaks-6", 1e-4, 12), ("camel-8", 1e-4, 12)]
     return {
         "vegas plus": [error_and_speed(name, *sizes) for name in names],

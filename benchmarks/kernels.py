@@ -15,36 +15,39 @@ from jaxis.engine import batching
 
 def measure(quick: bool) -> Tables:
     key, n, repeats = jax.random.key(0), 2**17, 1 if quick else 32
-    index, u = jnp.arange(n, dtype=jnp.uint32), jax.random.uniform(key, (n,), minval=1e-6, maxval=0.5)
+    index = jnp.arange(n, dtype=jnp.uint32)
     asian, gamma = jaxis.gallery.get("asian-call"), jaxis.Gamma(2.5, 1)
 
     def repeated(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
         compiled = jax.jit(function)
         return lambda: [compiled(*arguments).block_until_ready() for _ in range(repeats)][-1]
 
-    def payoffs(unrolled: bool) -> Callable[[], Any]:
+    def patched(module: Any, name: str, value: Any) -> Callable[[], Any]:
+        """asian-call with one routine swapped. A function of its own gives it a compilation of its own."""
         problem = jaxis.Expectation(lambda x: asian.problem.f(x, 50), asian.problem.target)
 
         def run() -> Any:
-            with mock.patch.object(batching, "_UNROLL_FROM_DRAWS", 0 if unrolled else float("inf")):
+            with mock.patch.object(module, name, value):
                 return jaxis.replicate(key, problem, asian.textbook, n=10_000, replicates=8 * repeats)
 
         return run
+
+    def either(module: Any, name: str, ours: Any, theirs: Any) -> list[Callable[[], Any]]:
+        return [patched(module, name, value) for value in (ours, theirs)]
 
     contests = {
         "Threefry, unrolled": (
             repeated(lambda seed: bits.threefry(seed, index, jnp.uint32(0))[0], index[:2]),
             repeated(lambda key: jax.random.bits(key, (n,), jnp.uint32), key),
         ),
-        "normal quantile, against `ndtri`": (
-            repeated(cube.to_normal, u),
-            repeated(jax.scipy.special.ndtri, u),
+        "normal quantile, against `ndtri`, in asian-call": either(
+            cube, "to_normal", cube.to_normal, cube.to_far_normal
         ),
         "gamma draws": (
             lambda: gamma.sample(key, n),
             jax.jit(lambda key=key: jax.random.gamma(key, 2.5, (n,))),
         ),
-        "asian-call written out in scalars, against `vmap`": (payoffs(True), payoffs(False)),
+        "asian-call written out in scalars, against `vmap`": either(batching, "_UNROLL_FROM_DRAWS", 0, float("inf")),
     }
     rows = []
     for name, (ours, theirs) in contests.items():

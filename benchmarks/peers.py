@@ -34,9 +34,14 @@ class Counted:
             return np.array(self.compiled(padded), float)[: len(x)]
 
 
+def in_float64(name: str) -> Any:
+    with jax.enable_x64(True):
+        return jaxis.gallery.get(name).problem
+
+
 @functools.cache
 def on_the_cube(name: str) -> tuple[Counted, int]:
-    problem = jaxis.gallery.get(name).problem
+    problem = in_float64(name)
     low, high = np.asarray(problem.target.low, float), np.asarray(problem.target.high, float)
     volume = np.prod(high - low) if isinstance(problem, jaxis.Integral) else 1
     return Counted(lambda u: volume * problem.f(low + (high - low) * u.reshape(low.shape))), low.size
@@ -69,7 +74,7 @@ def with_sobol(name: str, seed: int, budget: int) -> Answer:
 
 @functools.cache
 def in_standard_space(name: str) -> tuple[Counted, int]:
-    problem = jaxis.gallery.get(name).problem
+    problem = in_float64(name)
     return Counted(lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold), problem.target._width()
 
 
