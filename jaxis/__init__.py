@@ -5,7 +5,8 @@ from types import ModuleType
 
 from jaxis import gallery
 from jaxis.comparison import compare
-from jaxis.core.functions import host_function
+from jaxis.core.host import host_function
+from jaxis.core.jumps import assume_continuous
 from jaxis.diagnostics.status import ReliabilityWarning, Status
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Uniform
 from jaxis.distributions.custom import Custom, Family
@@ -27,7 +28,7 @@ from jaxis.weighted import WeightedSample
 
 # fmt: off
 __all__ = [
-    "Integral", "Expectation", "Probability", "Unnormalized", "host_function",
+    "Integral", "Expectation", "Probability", "Unnormalized", "host_function", "assume_continuous",
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
     "LogNormal", "Gumbel", "Bernoulli", "Categorical",
     "Mixture", "Defensive", "Truncated", "Joint", "Vegas", "Custom", "Family",

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxis.core import checks
+from jaxis.core.debugging import public
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics.status import describe
 from jaxis.estimators import compiled_replicate, run_arguments
@@ -69,6 +70,7 @@ def _aligned(rows: list[list[str]]) -> str:
     )
 
 
+@public
 def compare(
     key: jax.Array,
     problem: Problem,

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import bits, checks, gradients
 from jaxis.core import progress as progress_bar
+from jaxis.core.debugging import public
 from jaxis.core.pytree import Tree, size
-from jaxis.diagnostics.status import warn
+from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.engine import devices, summary
 from jaxis.engine import points as point_sets
@@ -38,6 +39,7 @@ _KEPT = {
 """What replicates keep of each estimate, and under which name."""
 
 
+@public
 def estimate(
     key: jax.Array,
     problem: Problem,
@@ -59,11 +61,16 @@ def estimate(
         chunk_size: The most draws to hold at once on a device. It changes results by rounding only.
     """
     inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
-    result = _estimate(*inputs, **options)
-    warn(result.status, result.nonfinite)
+
+    def run(problem: Problem) -> Estimate:
+        return _estimate(*inputs._replace(problem=problem), **options)
+
+    result = run(inputs.problem)
+    report("estimate", result.status, result.nonfinite, inputs.problem, run)
     return result
 
 
+@public
 def replicate(
     key: jax.Array,
     problem: Problem,
@@ -84,26 +91,44 @@ def replicate(
     """
     inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
     count = checks.count("replicates", replicates, 1, checks.MAX_REPLICATES)
-    run = functools.partial(compiled_replicate, *inputs, **options, count=count)
-    with progress_bar.bar(progress, count, "replicate", inputs) as advance:
-        runs, nonfinite = _in_blocks(run, count, advance) if progress else run(0, one_block=False)
-    warn(runs.status, nonfinite)
+
+    def run(problem: Problem) -> tuple[Replicates, jax.Array]:
+        block = functools.partial(compiled_replicate, *inputs._replace(problem=problem), **options, count=count)
+        with progress_bar.bar(progress, count, "replicate", inputs) as advance:
+            return _in_blocks(block, count, advance) if progress else block(0, one_block=False)
+
+    runs, nonfinite = run(inputs.problem)
+    report("estimate", runs.status, nonfinite, inputs.problem, run)
     return runs
 
 
+@public
 def sample(key: jax.Array, problem: Problem, proposal: Any = None, *, n: int) -> WeightedSample:
     """The `n` draws that `estimate` would use with this key, and their weights: target over proposal."""
     inputs, options = run_arguments(key, problem, proposal, n, "iid", None, None, None)
-    weighted, nonfinite = _sample(*inputs[:3], n=options["n"])
-    warn(weighted.status, nonfinite)
+
+    def run(problem: Problem) -> tuple[WeightedSample, jax.Array]:
+        return _sample(inputs.key, problem, inputs.proposal, n=options["n"])
+
+    weighted, nonfinite = run(inputs.problem)
+    report("estimate", weighted.status, nonfinite, inputs.problem, run)
     return weighted
+
+
+class Inputs(NamedTuple):
+    """What a run traces."""
+
+    key: jax.Array
+    problem: Problem
+    proposal: Distribution | None
+    controls: Controls | None
 
 
 def run_arguments(
     key: Any, problem: Any, proposal: Any, n: Any, points: Any, controls: Any, mesh: Any, chunk_size: Any
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
+) -> tuple[Inputs, dict[str, Any]]:
     """The traced inputs of a run, and its static options."""
-    inputs = (
+    inputs = Inputs(
         checks.key(key),
         *problems.checked(problem, proposal),
         None if controls is None else Controls(controls),
@@ -117,7 +142,7 @@ def run_arguments(
 
 
 def _concluded(loop: Loop, tally: Tally) -> Estimate:
-    fields = summary.conclude(tally, loop.form, loop.points, loop.weighted, loop.uncovered)
+    fields = summary.conclude(tally, loop.form, loop.points, loop.doubts)
     return Estimate(**fields, evaluations=loop.points.n)
 
 
@@ -172,6 +197,7 @@ def compiled_replicate(
 ) -> tuple[Replicates, jax.Array]:
     """The replicates from `first` on: all `count` of them, or one block's worth."""
     point_set, workers = point_sets.point_set(points, n), 1 if mesh is None else mesh.size
+    degrees_of_freedom: list[int] = []  # Known only once the controls have been traced.
 
     def on_device(key: jax.Array, first: jax.Array, problem: Problem, proposal: Any, controls: Any) -> Any:
         loop = Loop(problem, proposal, point_set, total_draws=n * count, controls=controls, chunk_size=chunk_size)
@@ -187,12 +213,12 @@ def compiled_replicate(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_batch(seeds: jax.Array) -> dict[str, Any]:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
-            fields = jax.vmap(
-                lambda tally: summary.summarize(tally, loop.form, point_set, loop.weighted, loop.uncovered)
-            )(tallies)
+            fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.doubts))(tallies)
             heavy = summary.tail_flags(lax.stop_gradient(tallies.moments), loop.form, n)
             fields["status"] |= heavy
             return {name: fields.get(name) for name in _KEPT}
+
+        degrees_of_freedom.append(summary.degrees_of_freedom(loop.form, point_set))
 
         fields = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), lax.map(run_batch, seeds))
         return fields if mesh is None else lax.all_gather(fields, mesh.axis_names, tiled=True)
@@ -202,7 +228,7 @@ def compiled_replicate(
     fields = jax.tree.map(lambda leaf: leaf[:count], _refusing_gradients(fields, proposal))
     nonfinite = fields.pop("nonfinite")
     named = {_KEPT[name]: field for name, field in fields.items()}
-    return Replicates(**named, dof=point_set.dof, evaluations=evaluations), nonfinite
+    return Replicates(**named, dof=degrees_of_freedom[0], evaluations=evaluations), nonfinite
 
 
 def _in_blocks(run: Any, count: int, advance: Any) -> tuple[Replicates, jax.Array]:

@@ -1,5 +1,6 @@
 """Pictures, drawn with matplotlib. Each function draws on `ax`, or on a new axes, and returns it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import scipy.special
 
 from jaxis import problems
 from jaxis.core import bits, checks, noise
-from jaxis.core.compiler import compiled
+from jaxis.core.debugging import public
 from jaxis.core.pytree import ravel, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.distributions.base import Distribution, draws
@@ -35,19 +36,25 @@ def _axes(ax: Axes | None, **labels: str) -> Axes:
     return ax
 
 
+def _legend(ax: Axes) -> None:
+    """Above the picture, where it hides nothing and needs no search for a place, which can be slow."""
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
+
+
 def _scalar(name: str, values: Any, draws_or_replicates: int) -> np.ndarray:
     if size(values) != draws_or_replicates:
         raise ValueError(f"{name} must have one scalar output to be plotted")
     return np.asarray(ravel(values), float)
 
 
-@compiled("n")
+@functools.partial(jax.jit, static_argnames="n")
 def _drawn(key: jax.Array, problem: Problem, proposal: Distribution | None, n: int) -> terms.Drawn:
     problem, proposal, _ = problems.matched(problem, proposal)
     batch = noise.independent(bits.seed_of(key), noise.first_indices(n), proposal._width())
     return jax.vmap(lambda one: terms.draw(problem, proposal, None, from_target=False, keep=False, noise=one))(batch)
 
 
+@public
 def convergence(
     key: jax.Array,
     problem: Problem,
@@ -86,7 +93,7 @@ def convergence(
     )
     if exact is not None:
         ax.axhline(exact, color="black", ls="--", lw=1, label="exact")
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -105,7 +112,7 @@ def replicates(runs: Replicates, exact: float | None = None, *, ax: Axes | None 
     if exact is not None:
         ax.axvline(exact, color="black", ls="--", lw=1, label="exact")
     ax.locator_params(axis="x", nbins=6)
-    ax.legend()
+    _legend(ax)
     return ax
 
 
@@ -120,7 +127,7 @@ def history(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-@compiled()
+@jax.jit
 def _heights(problem: Problem, proposal: Distribution, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     problem, proposal, self_normalized = problems.matched(problem, proposal)
     x = unravel(flat, proposal._template())
@@ -129,6 +136,7 @@ def _heights(problem: Problem, proposal: Distribution, flat: jax.Array) -> tuple
     return log_h, jax.vmap(proposal._log_prob)(x)
 
 
+@public
 def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
     """A proposal over the ideal one, which is |integrand| scaled to mass 1 in view, in 1 or 2 dimensions.
 
@@ -164,10 +172,11 @@ def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | 
             ax.contour(*axes, density, levels, colors="C1", linewidths=1)
         ax.fill_between([], [], color="C0", label="|integrand|")
         ax.plot([], [], color="C1", lw=1, label="proposal: 50%, 90%, 99%")
-    ax.legend()
+    _legend(ax)
     return ax
 
 
+@public
 def tail(sample: WeightedSample, *, ax: Axes | None = None) -> Axes:
     """The share of weights above each size, with the Pareto fit. A heavy tail runs straight and shallow."""
     n = len(sample.log_weights)
@@ -183,7 +192,7 @@ def tail(sample: WeightedSample, *, ax: Axes | None = None) -> Axes:
         (np.arange(length) + 0.5) / n,
         label=f"Pareto fit, k = {sample.khat:.2f}",
     )
-    ax.legend()
+    _legend(ax)
     return ax
 
 

@@ -1,12 +1,12 @@
 """What to compute. Each problem reduces to: point -> (log weight, value)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxis.core import checks, gradients
+from jaxis.core import checks, debugging, gradients, jaxprs, jumps, releases
 from jaxis.core.functions import Function
 from jaxis.core.pytree import Pytree, Tree, size
 from jaxis.distributions.base import Distribution, confine, shapes
@@ -24,7 +24,9 @@ class Outcome(NamedTuple):
     """The target's. It is -inf outside the support, where `value` means nothing."""
     value: Tree
     score: jax.Array | None = None
-    """How far past its threshold an event is."""
+    """How far past its threshold an event is. Where it is NaN, the event counts as missed."""
+    says_infinity: jax.Array | bool = False
+    """Whether an infinite score may be meant, since the function's own code holds an infinity."""
 
 
 class Problem(Pytree):
@@ -41,7 +43,7 @@ class Problem(Pytree):
 
     @property
     def args(self) -> tuple[Any, ...]:
-        return self.function.arguments.value
+        return self.function.args
 
     def _outcome(self, x: Tree) -> Outcome:
         """For a point within the target's bounds."""
@@ -56,11 +58,9 @@ class Problem(Pytree):
             if not from_target:
                 inside, x = confine(x, bounds, closed=isinstance(self.target, Unnormalized))
             x, log_jacobian = gradients.follow_limits(x, *bounds)
-        outcome = gradients.call_refusing_jumps(self._outcome, x, bounds)
+        outcome = jumps.call_refusing_jumps(self._outcome, x, bounds)
         log_density = outcome.log_density + log_jacobian
         log_density = gradients.slope_only(log_density) if from_target else log_density
-        if outcome.score is not None:  # A comparison would turn a NaN score into a miss.
-            log_density = jnp.where(jnp.isnan(outcome.score) & (log_density != -jnp.inf), jnp.nan, log_density)
         return outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
 
     def _default_proposal(self) -> Distribution:
@@ -75,6 +75,16 @@ class Problem(Pytree):
 
     def _for_unnormalized_proposal(self) -> "Problem":
         return self
+
+    def _functions(self) -> list[Function]:
+        return [self.function, self.target.density] if isinstance(self.target, Unnormalized) else [self.function]
+
+    def _eager(self) -> Self:
+        """The same problem, with the user's functions called on concrete points, so that they can be debugged."""
+        example, target = self._default_proposal().sample(jax.random.key(0)), self.target
+        if isinstance(target, Unnormalized):
+            target = target._replace(density=target.density.eager(example))
+        return self._replace(function=self.function.eager(example), target=target)
 
 
 class Integral(Problem):
@@ -154,15 +164,21 @@ class Probability(Problem):
         return self.function.callable.value
 
     def _outcome(self, x: Tree) -> Outcome:
-        score = self.function.scalar(x)
-        margin = score - jnp.nan_to_num(self.threshold)  # Both may be infinite.
-        return Outcome(self.target._log_density(x), score > self.threshold, margin)
+        traced = jax.make_jaxpr(self.function.scalar)(x)
+        (score,) = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(x))
+        largest = jnp.finfo(score.dtype).max
+        margin = score - jnp.clip(self.threshold, -largest, largest)  # Both may be infinite.
+        meant = jaxprs.holds_infinity(traced.jaxpr) | (self.threshold == -jnp.inf)
+        return Outcome(self.target._log_density(x), score > self.threshold, margin, meant)
 
 
 def checked(problem: Any, proposal: Any) -> tuple[Problem, Distribution | None]:
     """A verb's first arguments. Shapes are compared later, once for each compilation, by `matched`."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an Integral, an Expectation or a Probability, not {problem!r}")
+    releases.warn_if_broken()
+    if debugging.of_user().disable_jit and not debugging.under_transformation():
+        problem = problem._eager()
     return problem, None if proposal is None else as_distribution("proposal", proposal)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, describe, is_traced
 from jaxis.diagnostics import status as flags
@@ -39,6 +40,7 @@ class _Flagged:
     def _lines(self) -> list[str]:
         raise NotImplementedError
 
+    @public
     def __repr__(self) -> str:
         concrete = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(self))
         return "\n".join(self._lines()) if concrete and not is_traced(self) else f"{type(self).__name__}(...)"
@@ -69,6 +71,7 @@ class Estimate(_Flagged):
     """Bits of `Status`."""
     evaluations: int = static()
 
+    @public
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
         """The ends of a Student t interval, each shaped like `value`. With no hits it is unbounded."""
         quantile = _t_quantile(level, self.dof)
@@ -185,6 +188,7 @@ class Replicates(_Flagged):
         """The root mean square distance of the values from `exact`."""
         return self._root_mean_square(self._errors(exact))
 
+    @public
     def coverage(self, exact: Tree, level: float = 0.95) -> Tree:
         """The share of intervals that hold `exact`. A replicate with no hits counts as the interval [0, 0]."""
         quantile = _t_quantile(level, jnp.array(float(self.dof)))

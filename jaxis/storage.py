@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import uuid
 import zipfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.debugging import public
 from jaxis.core.pytree import float_type
 from jaxis.distributions import (
     continuous,
@@ -29,6 +32,11 @@ from jaxis.distributions.base import Distribution, draws
 VERSION = 1
 """The names and fields of the classes below are the format. To change one, raise this and add a migration."""
 
+_SMALL_FILE, _MOST_GROWTH = 2**24, 10
+"""A file may unpack to 16 MB, or to ten times its size. `save` does not compress, so what it writes always passes."""
+_SUM_TOLERANCE = 1e-4
+"""Far above the rounding of any sum of weights in float32."""
+
 _CLASSES: dict[str, type[Distribution]] = {
     kind.__name__: kind
     for kind in (
@@ -41,6 +49,7 @@ _CLASSES: dict[str, type[Distribution]] = {
 }
 
 
+@public
 def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
     """Writes a built-in distribution to exactly `path`. A failed write leaves what was there."""
     if not isinstance(proposal, Distribution):
@@ -52,6 +61,8 @@ def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
+            if path.exists():  # Before any data, so that a private file is never readable.
+                shutil.copymode(path, draft)
             np.savez(file, manifest=np.array(manifest), **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -62,19 +73,21 @@ def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
         draft.unlink(missing_ok=True)
 
 
+@public
 def load(path: str | os.PathLike[str]) -> Distribution:
     """Reads what `save` wrote, in the floating-point type that JAX is now set to."""
     damaged = f"{os.fspath(path)} is damaged, or was not written by jaxis.save"
     with open(path, "rb") as file:
         try:
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise ValueError("a checksum does not match")
+            _check_archive(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 manifest = json.loads(str(archive["manifest"]))
                 if manifest["format"] != "jaxis" or manifest["version"] < 1:
                     raise ValueError("unknown format")
-                proposal = _decoded(manifest["proposal"], archive) if manifest["version"] <= VERSION else None
+                proposal = _decoded(manifest["proposal"], dict(archive)) if manifest["version"] <= VERSION else None
+        except OverflowError as error:
+            raise ValueError(f"{os.fspath(path)} cannot be loaded: {error}") from None
         except Exception as error:  # Each layer, from the zip to the manifest, has errors of its own.
             raise ValueError(f"{damaged}: {error}") from error
     if manifest["version"] > VERSION:
@@ -84,6 +97,14 @@ def load(path: str | os.PathLike[str]) -> Distribution:
         )
     _check_drawable(proposal, damaged)
     return proposal  # type: ignore[return-value]
+
+
+def _check_archive(archive: zipfile.ZipFile, file_size: int) -> None:
+    unpacked, limit = sum(entry.file_size for entry in archive.infolist()), max(_SMALL_FILE, _MOST_GROWTH * file_size)
+    if unpacked > limit:
+        raise ValueError(f"it unpacks to {unpacked:,} bytes, above the limit of {limit:,} for a file of its size")
+    if archive.testzip() is not None:
+        raise ValueError("a checksum does not match")
 
 
 def _check_drawable(proposal: Any, complaint: str) -> None:
@@ -119,7 +140,7 @@ def _decoded(node: Any, arrays: Any) -> Any:
         case None | bool() | int() | str():
             return node
         case {"array": name}:
-            return jnp.asarray(np.asarray(arrays[name], float_type()))
+            return arrays.pop(name)  # Each is used once, so a short manifest cannot multiply it.
         case {"list": items}:
             return [_decoded(item, arrays) for item in items]
         case {"tuple": items}:
@@ -127,5 +148,65 @@ def _decoded(node: Any, arrays: Any) -> Any:
         case {"dict": pairs}:
             return dict(_decoded(pair, arrays) for pair in pairs)
         case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(_CLASSES[name]._fields):
-            return _CLASSES[name]._make(**{field: _decoded(value, arrays) for field, value in fields.items()})
+            return _built(name, {field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")
+
+
+def _built(kind: str, fields: dict[str, Any]) -> Distribution:
+    """Constructors cannot do these checks, since the arrays of a mixture's components are stacked."""
+
+    def each_array(function: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+        return jax.tree.map(lambda leaf: function(leaf) if isinstance(leaf, np.ndarray) else leaf, fields)
+
+    if fault := _fault(kind, each_array(lambda array: array.astype(float, casting="safe"))):
+        raise ValueError(fault)
+    tiny = np.finfo(float_type()).tiny  # JAX flushes anything smaller to zero.
+    with np.errstate(over="ignore"):
+        given, fields = fields, each_array(lambda a: np.where(np.abs(a) < tiny, 0, a).astype(float_type()))
+    for name in fields:
+        pairs = zip(jax.tree.leaves(given[name]), jax.tree.leaves(fields[name]), strict=True)
+        if any(isinstance(old, np.ndarray) and np.any(np.isinf(new) & np.isfinite(old)) for old, new in pairs):
+            raise OverflowError(f"{kind}.{name} overflows {float_type()}: set JAX_ENABLE_X64=1")
+    if fault := _fault(kind, fields):
+        raise OverflowError(f"{fault}, which it is not in {float_type()}: set JAX_ENABLE_X64=1")
+    return _CLASSES[kind]._make(**each_array(jnp.asarray))
+
+
+def _fault(kind: str, fields: dict[str, Any]) -> str | None:
+    for name, value in fields.items():
+        for array in jax.tree.leaves(value):
+            if isinstance(array, np.ndarray):
+                for holds, what in _requirements(kind, name, array):
+                    if not np.all(holds):
+                        return f"{kind}.{name} must be {what}"
+    if "low" in fields and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a < b), fields["low"], fields["high"])):
+        return f"{kind}.low must be below high"
+    return None
+
+
+def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Any, str]]:
+    if name in ("low", "high") and kind in ("Truncated", "Box"):
+        yield ~np.isnan(x), "a number"
+        return
+    yield np.isfinite(x), "finite"
+    if name in ("scale", "rate", "concentration", "a", "b", "df", "unit") or (kind, name) == (
+        "UprightEllipsoid",
+        "lower",
+    ):
+        yield x > 0, "positive"
+    if name in ("weight", "weights", "probs", "tail", "spreads"):
+        yield x >= 0, "at least 0"
+    if name == "weight" or kind == "Bernoulli":
+        yield x <= 1, "at most 1"
+    if name == "weights" or kind == "Categorical":
+        yield np.abs(x.sum(-1) - 1) < _SUM_TOLERANCE, "a set of shares that sum to 1"
+    if name == "edges":
+        yield np.all(np.diff(x) >= 0) and np.all(x[..., 0] == 0) and np.allclose(x[..., -1], 1), "rising from 0 to 1"
+    if (kind, name) == ("Ellipsoid", "lower"):
+        yield np.all(np.diagonal(x, 0, -2, -1) > 0) and not np.triu(x, 1).any(), "a Cholesky factor"
+    if name == "cov":
+        variances = np.diagonal(x, 0, -2, -1)
+        yield variances > 0, "positive definite"
+        correlation = x / np.sqrt(variances[..., None]) / np.sqrt(variances[..., None, :])
+        yield np.abs(correlation - correlation.mT) < 2 * _SUM_TOLERANCE, "symmetric"
+        yield np.linalg.eigvalsh(correlation) > -_SUM_TOLERANCE, "positive definite"

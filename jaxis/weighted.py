@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks
-from jaxis.core.compiler import compiled
+from jaxis.core.debugging import public
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.pytree import Pytree, Tree, is_traced
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import Status, describe, warn
 from jaxis.engine import moments, summary, terms
-from jaxis.engine.loop import Tally
+from jaxis.engine.loop import Doubts, Tally
 from jaxis.engine.points import PointSet
 from jaxis.results import Estimate
 
@@ -65,23 +65,27 @@ class WeightedSample(Pytree):
         return jnp.sum(weights) ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
 
     @property
+    @public
     def khat(self) -> jax.Array:
         """The Pareto shape of the largest weights. NaN if there are too few to fit."""
         return _khat(self.log_weights)
 
+    @public
     def mean(self, f: Callable[[Tree], Any] | None = None) -> Estimate:
         """The `Estimate` of the target's mean of `f`, a function of one point, or of the point itself."""
         result = _mean(self.points, self.log_weights, Function("f", f or _itself), normalized=self.normalized)
-        inherited = self.status & Status.SUPPORT_NOT_COVERED.value
+        inherited = self.status & (Status.SUPPORT_NOT_COVERED | Status.ROUNDING).value
         result = Estimate(**{**vars(result), "status": result.status | inherited})
-        warn(result.status, result.nonfinite)
+        warn(result.status, result.nonfinite, "weights")
         return result
 
+    @public
     def quantile(self, q: Any) -> Tree:
         """The target's quantiles in each coordinate, with the shape of `q` before that of a point."""
         q = checks.satisfying("q", q, lambda q: (q >= 0) & (q <= 1), "lie in [0, 1]")
         return _quantile(self.points, self._usable_log_weights(), q)
 
+    @public
     def histogram(
         self,
         bins: Any = 30,
@@ -106,6 +110,7 @@ class WeightedSample(Pytree):
             edges = jnp.linspace(low - pad, high + pad, checks.count("bins", bins, 1, checks.MAX_OUTPUTS) + 1)
         return _histogram(x, log_weights, edges, normalized=self.normalized)
 
+    @public
     def resample(self, key: jax.Array, n: int, *, method: str = "systematic") -> Tree:
         """`n` unweighted points, each chosen with probability proportional to its weight.
 
@@ -116,6 +121,7 @@ class WeightedSample(Pytree):
         chosen = resampled_indices(checks.key(key), self._usable_log_weights(), n, systematic)
         return jax.tree.map(lambda leaf: leaf[chosen], self.points)
 
+    @public
     def smoothed(self) -> "WeightedSample":
         """The sample with its largest weights Pareto smoothed, which trades a little bias for less variance."""
         return self._replace(log_weights=_smooth(self.log_weights))
@@ -153,7 +159,7 @@ def _khat(log_weights: jax.Array) -> jax.Array:
     return pareto.shape_of_tail(_relative(log_weights), pareto.tail_length(len(log_weights)))
 
 
-@compiled("normalized")
+@functools.partial(jax.jit, static_argnames="normalized")
 def _mean(points: Tree, log_weights: jax.Array, f: Function, *, normalized: bool) -> Estimate:
     n = len(log_weights)
     values = jax.vmap(lambda x: f.real(f(x)), out_axes=-1)(points)
@@ -163,7 +169,7 @@ def _mean(points: Tree, log_weights: jax.Array, f: Function, *, normalized: bool
     )
     pivot = None if normalized else terms.pivot(form, drawn)
     tally = Tally(moments.of_chunk(terms.rows(form, drawn, pivot), form.paired, None, n, 0), pivot)
-    return Estimate(**summary.conclude(tally, form, PointSet("iid", n), True, False), evaluations=n)
+    return Estimate(**summary.conclude(tally, form, PointSet("iid", n), Doubts()), evaluations=n)
 
 
 def _running_total(weights: jax.Array) -> jax.Array:
@@ -195,7 +201,7 @@ def _quantile(points: Tree, log_weights: jax.Array, q: jax.Array) -> Tree:
     return jax.tree.map(of_leaf, points)
 
 
-@compiled("normalized")
+@functools.partial(jax.jit, static_argnames="normalized")
 def _histogram(x: jax.Array, log_weights: jax.Array, edges: jax.Array, *, normalized: bool) -> Histogram:
     n, count = len(x), len(edges) - 1
     index = jnp.where(x == edges[-1], count - 1, jnp.searchsorted(edges, x, side="right") - 1)

@@ -14,6 +14,7 @@ if sys.argv[1:]:
 elif __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxis as jx
@@ -30,6 +31,18 @@ def results(meshes):
         one = jx.estimate(key, example.problem, proposal, n=50_003, points=points, mesh=mesh, chunk_size=5000)
         # khat is compared in absolute terms.
         found += [one.value, one.stderr, one.ess, 100 + one.khat, one.evaluations]
+
+    def mean(loc):
+        return jx.estimate(key, jx.Expectation(lambda x: x, jx.Normal(loc, 1)), n=1000, mesh=meshes[0]).value
+
+    def fit(x, data):
+        return jnp.sum((data - x) ** 2)
+
+    data = np.arange(8, dtype="float32")
+    if meshes[0] is not None and jax.process_count() == 1:
+        data = jax.device_put(data, jax.NamedSharding(meshes[0], jax.P("i")))
+    sharded = jx.Expectation(fit, jx.Normal(0, 1), args=(data,))
+    found += [jax.grad(mean)(0.0), *(jx.estimate(key, sharded, n=1000, mesh=mesh).value for mesh in (None, meshes[0]))]
     return [float(number) for number in found]
 
 

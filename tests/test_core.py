@@ -5,12 +5,11 @@ import pytest
 import scipy.special
 import scipy.stats
 from jax.extend.random import threefry_2x32
-from support import assert_estimates, identity
+from support import identity
 
 import jaxis
 from jaxis.core import bits, cube, linalg
-from jaxis.core.compiler import compiled
-from jaxis.engine import moments, sobol, unroll
+from jaxis.engine import moments, sobol
 from jaxis.engine.loop import Loop, index_words
 from jaxis.engine.points import point_set
 
@@ -34,50 +33,6 @@ def test_sobol_directions_give_the_points_of_scipy():
     digits = np.bitwise_xor.reduce([(gray >> bit & 1)[:, None] * table[bit] for bit in range(11)])
     ours = sum((digits >> bit & 1) * 0.5 ** (bit + 1) for bit in range(11))
     np.testing.assert_array_equal(ours, scipy.stats.qmc.Sobol(1200, scramble=False).random(2**11))
-
-
-def test_unrolled_function_equals_the_original():
-    matrix = np.arange(12.0).reshape(3, 4) / 7
-
-    def f(x):
-        y = jnp.concatenate([jnp.cumsum(x)[::-1], jax.nn.relu(x[1:3]), jnp.sort(x)])
-        square = jnp.outer(x, x).T.reshape(2, 8)
-        first, second = jnp.split(x, 2)
-        batched = jnp.einsum("bi,bi->b", square, square + 1)
-        return (
-            y.max(),
-            matrix @ x,
-            jnp.where(x > 0, x, 2).prod(),
-            batched,
-            jnp.stack([first, second], 1),
-            x[jnp.argmax(x)],
-        )
-
-    points = np.random.default_rng(0).normal(size=(50, 4)).astype("float32")
-    traced = jax.make_jaxpr(f)(points[0])
-    rewritten = jax.jit(jax.vmap(lambda x: unroll.evaluate(traced.jaxpr, traced.consts, [x])))(points)
-    for ours, theirs in zip(rewritten, jax.jit(jax.vmap(f))(points), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-5)
-
-
-def test_guard_mends_reductions_that_xla_gets_wrong():
-    rng = np.random.default_rng(0)
-    a, z = rng.normal(size=(8, 10)).astype("float32"), rng.normal(size=(40_000, 10)).astype("float32")
-
-    @compiled()
-    def both(a, z):
-        reflected = jax.vmap(lambda z: jax.vmap(lambda a: z - 2 * jnp.sum(a * z) * a)(a))(z[:1024])
-        return reflected, jax.vmap(lambda x: jnp.sum((a[:3, :3] @ x[:3]) ** 2))(z)
-
-    reflected, squares = both(a, z)
-    np.testing.assert_allclose(reflected, z[:1024, None] - 2 * (z[:1024] @ a.T)[..., None] * a, atol=1e-4)
-    np.testing.assert_allclose(squares, ((z[:, :3] @ a[:3, :3].T) ** 2).sum(1), rtol=1e-4, atol=1e-5)
-
-
-def test_guard_holds_inside_the_callers_jit(key):
-    matrix = jnp.array([[1.0, 2, 0], [0, 1, 3], [1, 0, 1]])
-    problem = jaxis.Expectation(lambda x, a: jnp.sum((a @ x) ** 2), jaxis.Normal(np.zeros(3), 1), args=(matrix,))
-    assert_estimates(jax.jit(lambda key: jaxis.estimate(key, problem, n=100_000))(key), 17.0, 0.01)
 
 
 @pytest.mark.parametrize(

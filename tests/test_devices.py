@@ -12,6 +12,9 @@ import pytest
 from support import ROOT, run_python
 
 import jaxis as jx
+from jaxis.core import jaxprs
+
+pytestmark = pytest.mark.across_versions
 
 SCRIPT = ROOT / "tests" / "on_devices.py"
 
@@ -78,3 +81,14 @@ def test_ctrl_c_stops_a_run_of_hours():
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("points", ["antithetic", "sobol"])
+def test_batches_stay_within_their_size_on_a_gpu(points, key, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    example = jx.gallery.get("tail-4")
+    traced = jax.make_jaxpr(lambda key: jx.estimate(key, example.problem, example.textbook, n=2**30, points=points))(
+        key
+    )
+    arrays = [var.aval for step in jaxprs.steps(traced.jaxpr, [0]) for var in step.equation.outvars]
+    assert 2**20 < max(array.size for array in arrays) <= 2**26

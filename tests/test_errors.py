@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from support import identity
 
@@ -61,6 +62,12 @@ CASES = [
     (ValueError, r"freeze names \['sigma'\]", lambda: jx.tune(KEY, MEAN, freeze=("sigma",))),
     (ValueError, "proposal has no free parameter", lambda: jx.tune(KEY, MEAN, KEYED)),
     (TypeError, "optimizer must be", lambda: jx.tune(KEY, MEAN, optimizer=0.1)),
+    (TypeError, "optax.lookahead needs", lambda: jx.tune(KEY, MEAN, optimizer=optax.lookahead(optax.sgd(0.1), 5, 0.5))),
+    (
+        TypeError,
+        "MultiSteps does not pass",
+        lambda: jx.tune(KEY, MEAN, optimizer=optax.MultiSteps(optax.contrib.reduce_on_plateau(), 2)),
+    ),
     (ValueError, "controls must be", lambda: jx.estimate(KEY, MEAN, n=10, controls=identity)),
     (
         ValueError,

@@ -211,3 +211,23 @@ def test_compare_prints_a_table(key):
     assert {"estimate", "bias", "variance", "RMSE", "variance ratio", "time"} <= set(rows)
     second_moments = [math.exp(loc**2) * stats.norm.sf(4 + loc) / example.exact**2 for loc in (3, 4)]
     assert float(rows["variance ratio"][1]) == approx((second_moments[0] - 1) / (second_moments[1] - 1), rel=0.3)
+
+
+def test_many_controls_for_few_draws(key):
+    problem, controls = (
+        jx.Expectation(lambda x: x[0] + x[1], jx.Normal(np.zeros(121), 1)),
+        (lambda x: x[1:51], np.zeros(50)),
+    )
+    assert 0.93 <= jx.replicate(key, problem, n=200, replicates=2000, controls=controls).coverage(0.0) <= 0.97
+    with pytest.raises(ValueError, match="with 120 controls, n must be at least"):
+        jx.estimate(key, problem, n=100, controls=(lambda x: x[1:], np.zeros(120)))
+
+
+def test_large_operand_of_a_branch_is_not_copied_for_every_draw(key):
+    def f(x, matrix):
+        return jax.lax.cond(x > 0, lambda: jnp.sum(matrix[0] * x), lambda: x)
+
+    def run(matrix):
+        return jx.estimate(key, jx.Expectation(f, jx.Normal(0, 1), args=(matrix,)), n=10_000).value
+
+    assert jax.jit(run).lower(jnp.ones((1000, 1000))).compile().memory_analysis().temp_size_in_bytes < 50e6

@@ -104,3 +104,12 @@ def test_gradient_runs_in_bounded_memory(key):
         return jx.estimate(key, jx.Expectation(jnp.sum, jx.Normal(loc, 1)), n=1e8).value
 
     assert jax.jit(jax.grad(mean)).lower(jnp.zeros(10)).compile().memory_analysis().temp_size_in_bytes < 100e6
+
+
+def test_error_bar_does_not_spoil_the_other_rows_of_a_jacobian(key):
+    def both(loc):
+        result = jx.estimate(key, jx.Expectation(identity, jx.Normal(loc, 1)), n=100_000)
+        return result.value, result.stderr
+
+    of_value, of_error = jax.jacrev(both)(0.0)
+    assert of_value == approx(1, rel=0.03) and np.isnan(of_error)

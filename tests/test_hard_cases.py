@@ -184,3 +184,12 @@ def test_huge_learning_rate_diverges_to_the_best_finite_proposal(key):
 def test_too_few_steps_do_not_converge(key):
     with pytest.warns(ReliabilityWarning, match="not converged"):
         assert jx.tune(key, tail(4), Z, optimizer=optax.adam(1e-3), steps=50).status == Status.NOT_CONVERGED
+
+
+def test_failed_draws_that_cannot_matter_are_only_counted(key):
+    problem = jx.Probability(lambda x: x[0] / jnp.sqrt(x[1]), jx.Normal([1, 1], [0.1, 0.14]), 1.9)
+    proposal = jx.Normal([1.1, 0.35], [0.1, 0.14])
+    result = jx.estimate(key, problem, proposal, n=100_000, chunk_size=30_000)
+    assert_estimates(result, 1.17482e-6, 0.03)
+    assert result.ok and 400 < result.nonfinite < 900
+    assert jx.tune(key, problem, proposal, steps=20).ok

@@ -2,10 +2,9 @@ import math
 import warnings
 
 import jax.numpy as jnp
-import numpy as np
 import pytest
 import scipy.special
-from support import assert_estimates, identity, square
+from support import assert_estimates, identity
 
 import jaxis as jx
 
@@ -63,28 +62,3 @@ def test_flow_trained_on_the_variance(key):
     problem = jx.Expectation(lambda x: jnp.exp(x[0]), jx.Normal([0, 1], 1))
     tuned = jx.tune(key, problem, jx.Family(flow, identity), steps=200, n=500)
     assert_estimates(jx.estimate(key, problem, tuned.proposal, n=10_000), math.exp(0.5), 0.002)
-
-
-def test_host_function_in_batches_with_arguments(key):
-    batches = []
-
-    def bessel(x, order):
-        batches.append(len(x))
-        return np.stack([scipy.special.jv(order, x), x], -1)
-
-    problem = jx.Integral(jx.host_function(bessel, shape=(2,)), 0, 2, args=(1,))
-    runs = jx.replicate(key, problem, n=1000, replicates=50)
-    assert (
-        np.all(np.abs(runs.bias([1 - scipy.special.j0(2), 2])) < 5 * np.sqrt(runs.variance / 50))
-        and runs.variance.max() < 0.01
-    )
-    assert batches == [50_000]
-
-
-def test_host_function_of_one_point_as_a_log_density(key):
-    target = jx.Unnormalized(jx.host_function(lambda x: -abs(float(x)), vectorized=False), 0.0)
-    assert_estimates(
-        jx.sample(key, jx.Expectation(square, target), jx.StudentT(3, 0, 1.5), n=10_000).mean(square),
-        2.0,
-        0.03,
-    )

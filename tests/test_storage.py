@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -57,3 +58,42 @@ def test_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_code_cannot_be_saved(tmp_path):
     with pytest.raises(TypeError, match="Custom"):
         jx.save(tmp_path / "law.npz", jx.Joint([jx.Custom(print, print)]))
+
+
+def edited(path, law, old, new):
+    jx.save(path, law)
+    with np.load(path) as archive:
+        entries = {name: np.array(new) if np.array_equal(value, old) else value for name, value in archive.items()}
+    np.savez(path, **entries)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("law", "old", "new", "error"),
+    [
+        (jx.Mixture([jx.Normal(0, 1), jx.Normal(1, 2)]), [0.5, 0.5], [1.0, 1.0], "Mixture.weights must be"),
+        (jx.Mixture([jx.Normal(0, 1), jx.Normal(1, 2)]), [1, 2], [1.0, -2.0], "Normal.scale must be positive"),
+        (jx.Uniform(0, 1), 0, 2.0, "Uniform.low must be below high"),
+        (jx.MultivariateNormal(0, np.eye(2)), np.eye(2), [[1.0, 2], [2, 1]], "cov must be positive definite"),
+        (jx.Vegas(0, 1, bins=2), [[0, 0.5, 1]], [[0, 1.5, 1]], "Vegas.edges must be rising"),
+        (jx.Normal(3, 1), 3, 1e300, "Normal.loc overflows float32.*X64"),
+        (jx.Normal(3, 1), 1, 1e-300, "Normal.scale must be positive.*X64"),
+        (jx.Uniform(1, 2), 2, 1 + 1e-12, "Uniform.low must be below high.*X64"),
+    ],
+)
+def test_impossible_values_are_refused_by_name(law, old, new, error, tmp_path):
+    with pytest.raises(ValueError, match=error):
+        jx.load(edited(tmp_path / "law.npz", law, old, new))
+
+
+def test_small_file_that_unpacks_to_a_great_size_is_refused(tmp_path):
+    np.savez_compressed(tmp_path / "law.npz", manifest=np.zeros(2**25, np.uint8))
+    with pytest.raises(ValueError, match="unpacks to .* above the limit"):
+        jx.load(tmp_path / "law.npz")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+def test_private_file_stays_private(tmp_path):
+    (path := tmp_path / "law.npz").touch(0o600)
+    jx.save(path, jx.Normal(0, 1))
+    assert path.stat().st_mode & 0o777 == 0o600

@@ -110,10 +110,10 @@ def test_kl_recovers_the_target_in_every_family(key):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lbfgs(), optax.sgd(0.1), optax.chain(optax.clip(1.0), optax.adamw(0.05))],
-    ids=["lbfgs", "sgd", "chain"],
+    [optax.lbfgs(), optax.sgd(0.1), optax.chain(optax.clip(1.0), optax.adamw(0.05)), optax.contrib.sophia(0.05)],
+    ids=["lbfgs", "sgd", "chain", "sophia"],
 )
-def test_any_optax_optimiser(optimizer, key):
+def test_optax_optimisers(optimizer, key):
     assert tail_variance(jx.tune(key, TAIL.problem, Z, optimizer=optimizer, steps=300, freeze="scale").proposal) <= 4.55
 
 

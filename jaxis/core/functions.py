@@ -1,5 +1,6 @@
-"""Calling a user's function: with its arguments, with clear errors, and on the host if need be."""
+"""Calling a user's function: with its arguments, and with clear errors."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.pytree import Opaque, Pytree, Tree, float_type
+from jaxis.core import debugging, host, snapshots
+from jaxis.core.pytree import Opaque, Pytree, Tree, describe, float_type
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -15,6 +17,8 @@ _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_BLUR = 1e-3
+"""Rounding that moves numbers by this share of the gaps between them has changed what they say."""
 
 
 class Function(Pytree):
@@ -23,23 +27,54 @@ class Function(Pytree):
     callable: Opaque
     arguments: Opaque
     name: str
-    _static = ("name",)
+    blurred: bool
+    """Whether the floating-point type cannot tell the numbers in `args` apart."""
+    _static = ("name", "blurred")
 
     def __init__(self, name: str, function: Callable[..., Any], args: Any = ()) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}")
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple: write args=(value,), not args={args!r}")
-        self._set(callable=Opaque(function), arguments=Opaque(as_arrays(tuple(args))), name=name)
+        if isinstance(function, host.HostFunction):
+            arguments, blurred = host.packed(tuple(args)), False
+        else:
+            arguments, blurred = as_arrays(tuple(args), "args"), _is_blurred(args)
+        self._set(callable=Opaque(function), arguments=Opaque(arguments), name=name, blurred=blurred)
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return host.unpacked(self.arguments.value)
 
     def __call__(self, x: Tree) -> Any:
         try:
-            return self.callable.value(x, *self.arguments.value)
+            with (
+                snapshots.own_changes_ignored(self.callable.static),
+                snapshots.own_changes_ignored(self.arguments.static),
+                debugging.of_user().while_tracing().applied(),
+            ):
+                return self.callable.value(x, *self.arguments.value)
         except _UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace {self.name}. Write it with jax.numpy in place of NumPy or math, and "
                 "jnp.where in place of `if`, or wrap it in jaxis.host_function."
             ) from error
+
+    def eager(self, example: Tree) -> "Function":
+        """The same, but called on concrete points, one at a time, under the user's debugging switches."""
+        function, args, switches = self.callable.value, self.arguments.value, debugging.of_user()
+        if isinstance(function, host.HostFunction):
+            return self
+        result = as_arrays(function(example, *args))
+        wide = float_type() == np.float64
+
+        def on_batch(batch: Tree, _: Tree) -> Tree:
+            with switches.applied(), jax.enable_x64(wide):
+                points = (jax.tree.map(jnp.asarray, point) for point in host.points_of(batch))
+                values = [as_arrays(host.at_point(function, point, args)) for point in points]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *values)
+
+        return Function(self.name, lambda x: host.called_back(on_batch, result, x, ()))
 
     def scalar(self, x: Tree) -> jax.Array:
         value = self(x)
@@ -59,69 +94,66 @@ class Function(Pytree):
         return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float_type()), value)
 
 
-def as_arrays(tree: Any) -> Tree:
-    """Numbers, and lists of them, as arrays whose type does not depend on how they were written."""
+def as_arrays(tree: Any, name: str | None = None) -> Tree:
+    """Numbers, and lists of them, as arrays whose type does not depend on how they were written.
 
-    def numeric(node: Any) -> bool:
-        if isinstance(node, list):
-            return bool(node) and all(map(numeric, node)) and len({np.shape(item) for item in node}) == 1
-        return isinstance(node, int | float | complex | np.generic)
+    With the `name` of an argument, numbers that JAX's types cannot hold are refused.
+    """
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
-        if numeric(leaf) or isinstance(leaf, np.ndarray):
-            with jax.ensure_compile_time_eval():
-                return jnp.asarray(np.asarray(leaf))
-        return leaf
+        if not _is_numeric(leaf):
+            return leaf
+        if name is not None:
+            _require_held(name, leaf)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(np.asarray(leaf))
 
-    return jax.tree.map(convert, tree, is_leaf=numeric)
+    return jax.tree.map(convert, tree, is_leaf=_is_numeric)
 
 
-def host_function(
-    function: Callable[..., Any], *, shape: tuple[int, ...] = (), vectorized: bool = True
-) -> Callable[..., jax.Array]:
-    """Wraps a function that JAX cannot trace, so that it can serve as `f`, a score or a log density.
+def _is_numeric(node: Any) -> bool:
+    if isinstance(node, list):
+        return bool(node) and all(map(_is_numeric, node)) and len({np.shape(item) for item in node}) == 1
+    if isinstance(node, np.ndarray | np.generic):
+        return node.dtype.kind not in "OSUMm"
+    return isinstance(node, int | float | complex)
 
-    `function(x, *args)` gets NumPy arrays: a batch of points, shape (batch, ...), and `args` as they were
-    given. It returns shape (batch, *shape). With `vectorized=False` it gets one point at a time. It must
-    be free of side effects that matter, and no gradient passes through it.
-    """
-    if not callable(function):
-        raise TypeError(f"function must be callable, not {function!r}")
-    shape = tuple(shape)
 
-    def on_host(dtype: np.dtype, x: Tree, args: Tree) -> np.ndarray:
-        x, args = jax.tree.map(np.array, (x, args))
-        batch = len(jax.tree.leaves(x)[0])
-        if vectorized:
-            values = function(x, *args)
-        else:
-            values = [function(jax.tree.map(lambda leaf, i=i: leaf[i], x), *args) for i in range(batch)]
-        if np.shape(values) != (batch, *shape):
-            raise ValueError(
-                f"host_function expected shape {(batch, *shape)} for {batch} points, but got "
-                f"{np.shape(values)}: set shape=, or vectorized=False if the function takes one point"
-            )
-        return np.asarray(values, dtype)
+def _require_held(name: str, value: Any) -> None:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} holds a masked array, whose mask JAX would drop: pass its data and its mask apart")
+    given = np.asarray(value)
+    held_as = np.dtype(np.int64) if given.dtype.hasobject else jax.dtypes.canonicalize_dtype(given.dtype)
+    if held_as == given.dtype or not given.size:
+        return
+    if held_as.kind in "iu":
+        fits = np.iinfo(held_as).min <= given.min() and given.max() <= np.iinfo(held_as).max
+    else:  # Small entries may underflow beside larger ones, as they would in any sum.
+        largest = float(np.max(np.abs(given), where=np.isfinite(given), initial=0))
+        fits = largest == 0 or float(np.finfo(held_as).tiny) <= largest <= float(np.finfo(held_as).max)
+    if not fits:
+        raise ValueError(
+            f"{name} holds {describe(given)}, which does not fit in {held_as}: change its units, pass a large "
+            "whole number as a float, or set JAX_ENABLE_X64=1"
+        )
 
-    @jax.custom_batching.custom_vmap
-    def on_batch(x: Tree, args: Tree) -> jax.Array:
-        result = jax.ShapeDtypeStruct((len(jax.tree.leaves(x)[0]), *shape), float_type())
-        return jax.pure_callback(lambda *inputs: on_host(result.dtype, *inputs), result, x, args)
 
-    @on_batch.def_vmap
-    def merge_batches(count: int, batched: list[Tree], x: Tree, args: Tree) -> tuple[jax.Array, bool]:
-        def spread(tree: Tree, has_axis: Tree) -> Tree:
-            return jax.tree.map(lambda a, has: a if has else jax.lax.broadcast(a, (count,)), tree, has_axis)
-
-        x = spread(x, batched[0])
-        if any(jax.tree.leaves(batched[1])):
-            return jax.lax.map(lambda pair: on_batch(*pair), (x, spread(args, batched[1]))), True
-        merged = on_batch(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), x), args)
-        return merged.reshape(count, -1, *shape), True
-
-    def on_point(x: Tree, *args: Tree) -> jax.Array:
-        return on_batch(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x), args)[0]
-
-    return on_point
+def _is_blurred(args: Tree) -> bool:
+    """As with dates or time stamps, whose differences are far smaller than they are."""
+    if float_type() == np.float64:
+        return False
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(args, is_leaf=_is_numeric) if _is_numeric(leaf)]
+    floats = [leaf for leaf in leaves if leaf.dtype == np.float64]
+    scalars = sorted(leaf.item() for leaf in floats if leaf.ndim == 0)
+    groups = [leaf for leaf in floats if leaf.size > 1] + list(map(np.array, itertools.pairwise(scalars)))
+    for group in groups:
+        finite = group[np.isfinite(group)]
+        if finite.size < 2:
+            continue
+        spread, error = np.ptp(finite), np.max(np.abs(finite - finite.astype(np.float32)))
+        # A spread that is itself only float64's rounding says nothing.
+        if _BLUR * spread < error < spread / np.finfo(np.float32).eps ** 0.5:
+            return True
+    return False

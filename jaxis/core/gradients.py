@@ -1,21 +1,16 @@
-"""What makes the gradient of an estimate right, and what refuses it when it would not be.
+"""What makes the gradient of an estimate right.
 
 Draws are held fixed, so a target's parameters act through the weights. That is right even for an
 indicator. Only when the limits of the domain move do the draws move with them.
 """
 
-import functools
 import re
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
 
-from jaxis.core import jaxprs
 from jaxis.core.pytree import Tree
 
 _JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
@@ -58,54 +53,7 @@ def without_derivative(value: jax.Array, inputs: Tree) -> jax.Array:
 
 @without_derivative.defjvp
 def _not_a_number(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """A factor of NaN would also spoil a zero, and so the other rows of a Jacobian. Opposite overflows do not."""
     moved = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[1]) if t.dtype != jax.dtypes.float0)
-    return primals[0], moved * jnp.full_like(primals[0], jnp.nan)
-
-
-def call_refusing_jumps(function: Callable[[Tree], Tree], x: Tree, limits: Tree) -> Tree:
-    """`function(x)`, but differentiating it raises an error if that would move a jump across the draws.
-
-    `x` moves when `limits` do.
-    """
-    traced, result = jax.make_jaxpr(function, return_shape=True)(x)
-    program = traced.jaxpr.replace(constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars])
-    point = jax.tree.leaves(x)
-
-    @jax.custom_jvp
-    def guard(closure: list[jax.Array], limits: Tree) -> list[jax.Array]:
-        return closure
-
-    @functools.partial(guard.defjvp, symbolic_zeros=True)
-    def check(primals: Any, tangents: Any) -> Any:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents[0]]
-        box_moves = any(not isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[1]))
-        drawn = [False] * len(moving) + [True] * count
-        if jump := _moving_jump(program, moving + [box_moves] * count, drawn):
-            raise ValueError(
-                f"This gradient would be wrong: it moves a jump ('{jump}') across the draws, as with the "
-                "threshold of an indicator, and sampling cannot see that. Make the quantity a parameter of "
-                "the target instead, or smooth the jump. If the function is continuous there, write it with "
-                "jnp.maximum, or put jax.lax.stop_gradient around both sides of the comparison."
-            )
-        return primals[0], tangents[0]
-
-    count = len(point)
-    outputs = jax.core.eval_jaxpr(program, [], *guard(list(traced.consts), limits), *point)
-    return jax.tree.unflatten(jax.tree.structure(result), outputs)
-
-
-def _moving_jump(program: Any, moving: list[bool], drawn: list[bool]) -> str | None:
-    """The name of a discontinuous step that depends both on a draw and on something differentiated."""
-    exempt: set[int] = set()
-    steps = zip(jaxprs.reached(program, moving, stop={"stop_gradient"}), jaxprs.reached(program, drawn), strict=True)
-    for (equation, moves), (_, varies) in steps:
-        name, inner = equation.primitive.name, jaxprs_in_params(equation.params)
-        if id(equation) in exempt or name.startswith("custom_"):
-            exempt.update(id(nested) for called in inner for nested in called.eqns)
-        elif moves and varies and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
-            rounds = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
-            frames = getattr(equation.source_info.traceback, "frames", ())
-            known = (_CONTINUOUS.search(f"{frame.file_name} {frame.function_name}") for frame in frames)
-            if (rounds or name in _JUMPS) and not any(known):
-                return name
-    return None
+    huge = lax.optimization_barrier(jnp.full_like(primals[0], jnp.finfo(primals[0].dtype).max))
+    return primals[0], moved * huge * huge * huge + moved * -huge * huge * huge

@@ -1,31 +1,132 @@
 """Reading a traced function, equation by equation."""
 
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax.extend import core
 
+Spread = Callable[[core.JaxprEqn, int], int]
+"""From an equation and the union of its operands' marks, to the marks of its results. Marks are bits."""
 
-def reached(jaxpr: Any, marked: Sequence[bool], *, stop: Collection[str] = ()) -> Iterator[tuple[Any, bool]]:
-    """Every equation, each before those nested in it, with whether it depends on a marked input of `jaxpr`.
 
-    Dependence ends at the primitives in `stop`. Inside a loop or a branch, one marked input marks them all.
+class Step(NamedTuple):
+    equation: core.JaxprEqn
+    operands: list[int]
+    """The marks of each operand."""
+    program: core.Jaxpr
+    within: tuple[core.JaxprEqn, ...]
+    """The calls, loops and branches that it is nested in, outermost first."""
+
+    @property
+    def marks(self) -> int:
+        return _union(self.operands)
+
+
+def steps(program: core.Jaxpr, marks: Sequence[int], spread: Spread = lambda _, marks: marks) -> list[Step]:
+    """Every equation, nested ones too, with the marks that reach it from the inputs of `program`.
+
+    As under `vmap`, the marks of a branch's or a loop's condition pass to all that it works on.
     """
-    return _walk(jaxpr, {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}, stop)
+    return _Flow(spread).through(program, list(marks), ())[1]
 
 
-def _walk(jaxpr: Any, marked: set[Any], stop: Collection[str]) -> Iterator[tuple[Any, bool]]:
-    def among(atoms: Sequence[Any], known: set[Any]) -> list[bool]:
-        return [not isinstance(atom, core.Literal) and atom in known for atom in atoms]
+def holds_infinity(program: core.Jaxpr) -> bool:
+    """Whether a function's own code, and not a library routine within it, names an infinity or calls the host."""
+    atoms = [atom for equation in program.eqns for atom in equation.invars]
+    literals = [atom.val for atom in [*atoms, *program.outvars] if isinstance(atom, core.Literal)]
+    calls_host = any(equation.primitive.name == "custom_vmap_call" for equation in program.eqns)
+    return calls_host or any(np.any(value == np.inf) for value in literals)
 
-    for equation in jaxpr.eqns:
-        inputs = among(equation.invars, marked)
-        yield equation, any(inputs)
-        outputs = [any(inputs) and equation.primitive.name not in stop] * len(equation.outvars)
-        for called in core.jaxprs_in_params(equation.params):
-            exact = equation.primitive.name == "jit"
-            marks = inputs if exact else [any(inputs)] * len(called.invars)
-            within = {var for var, mark in zip(called.invars, marks, strict=True) if mark}
-            yield from _walk(called, within, stop)
-            outputs = among(called.outvars, within) if exact else outputs
-        marked.update(var for var, mark in zip(equation.outvars, outputs, strict=True) if mark)
+
+class _Flow(NamedTuple):
+    spread: Spread
+
+    def through(
+        self, program: core.Jaxpr, marks: list[int], within: tuple[core.JaxprEqn, ...]
+    ) -> tuple[list[int], list[Step]]:
+        """The marks of the outputs, and the steps on the way."""
+        known = dict(zip(program.invars, marks, strict=True))
+        found: list[Step] = []
+
+        def read(atoms: Sequence[core.Var | core.Literal]) -> list[int]:
+            return [0 if isinstance(atom, core.Literal) else known.get(atom, 0) for atom in atoms]
+
+        for equation in program.eqns:
+            operands = read(equation.invars)
+            results, nested = self.results(equation, operands, (*within, equation))
+            found += [Step(equation, operands, program, within), *nested]
+            known.update(zip(equation.outvars, results, strict=True))
+        return read(program.outvars), found
+
+    def results(
+        self, equation: core.JaxprEqn, operands: list[int], within: tuple[core.JaxprEqn, ...]
+    ) -> tuple[list[int], list[Step]]:
+        name, called = equation.primitive.name, list(_called(equation))
+        if name in ("jit", "closed_call", "checkpoint", "remat", "remat2", "custom_jvp_call", "custom_vjp_call"):
+            return self.through(called[0], operands, within)
+        if name == "cond":
+            branches = [
+                self.through(branch, [operands[0] | mark for mark in operands[1:]], within) for branch in called
+            ]
+            results = [operands[0] | _union(marks) for marks in zip(*(branch[0] for branch in branches), strict=True)]
+            return results, [step for branch in branches for step in branch[1]]
+        if name == "while":
+            return self.while_loop(equation, operands, within)
+        if name == "scan":
+            return self.scan(equation, operands, within)
+        # Of any other, every part is taken to depend on every operand.
+        marks = _union(operands)
+        nested = [
+            step for program in called for step in self.through(program, [marks] * len(program.invars), within)[1]
+        ]
+        marks |= _union([self.spread(step.equation, step.marks) for step in nested])
+        return [self.spread(equation, marks)] * len(equation.outvars), nested
+
+    def scan(
+        self, equation: core.JaxprEqn, operands: list[int], within: tuple[core.JaxprEqn, ...]
+    ) -> tuple[list[int], list[Step]]:
+        (body,) = _called(equation)
+        # Versions of JAX name these counts differently, but what is scanned over always has one more axis outside.
+        length = _same_rank(equation.outvars, body.outvars)
+        first = _same_rank(equation.invars, body.invars) - length
+        operands, carried = list(operands), slice(first, first + length)
+        while True:
+            results, nested = self.through(body, operands, within)
+            grown = [old | new for old, new in zip(operands[carried], results[:length], strict=True)]
+            if grown == operands[carried]:
+                return [*grown, *results[length:]], nested
+            operands[carried] = grown
+
+    def while_loop(
+        self, equation: core.JaxprEqn, operands: list[int], within: tuple[core.JaxprEqn, ...]
+    ) -> tuple[list[int], list[Step]]:
+        params = equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = operands[second:]
+        while True:
+            (condition,), tested = self.through(_bare(params["cond_jaxpr"]), operands[:first] + carry, within)
+            results, nested = self.through(_bare(params["body_jaxpr"]), operands[first:second] + carry, within)
+            grown = [old | new | condition for old, new in zip(carry, results, strict=True)]
+            if grown == carry:
+                return carry, tested + nested
+            carry = grown
+
+
+def _called(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    return core.jaxprs_in_params(equation.params)
+
+
+def _same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+
+def _bare(program: core.ClosedJaxpr) -> core.Jaxpr:
+    return program.jaxpr
+
+
+def _union(marks: Sequence[int]) -> int:
+    total = 0
+    for mark in marks:
+        total |= mark
+    return total

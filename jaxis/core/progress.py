@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import jax.numpy as jnp
-
+from jaxis.core.debugging import under_transformation
 from jaxis.core.pytree import Tree, is_traced
 
 
@@ -14,7 +13,7 @@ def bar(shown: bool, total: int | None, unit: str, inputs: Tree = None) -> Itera
     if not shown:
         yield lambda done: None
         return
-    if is_traced((inputs, jnp.zeros(()) + 1)):
+    if is_traced(inputs) or under_transformation():
         raise ValueError("progress=True needs Python between blocks of work, so it cannot run under jit or vmap")
     try:
         from tqdm.auto import tqdm

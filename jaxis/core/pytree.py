@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import math
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+
+from jaxis.core.debugging import public
+from jaxis.core.snapshots import Same, snapshot
 
 Tree: TypeAlias = Any
 """A pytree of arrays."""
@@ -41,6 +47,8 @@ class Pytree:
             return cls._make(**dict(zip([*children, *cls._static], [*values, *static], strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        if "__init__" in vars(cls):
+            cls.__init__ = public(cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
     def _make(cls, **fields: Any) -> Self:
@@ -78,45 +86,87 @@ def describe(value: Any) -> str:
     return " ".join(text.split())
 
 
-class Opaque(Pytree):
-    """Any object, split so that it can cross `jit`: its arrays are traced and the rest is static."""
+@jax.tree_util.register_pytree_with_keys_class
+class Opaque:
+    """Any object, split so that it can cross `jit`: its arrays are traced and the rest is static.
 
-    arrays: list[jax.Array | None]
-    rest: tuple[Any, tuple[Any, ...]]
-    _static = ("rest",)
+    The static part is looked at afresh whenever it crosses, so an object that has changed is traced again.
+    """
 
     def __init__(self, value: Any) -> None:
-        leaves, structure = jax.tree.flatten(value)
-        traced = [isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves]
-        pairs = list(zip(leaves, traced, strict=True))
-        self._set(
-            arrays=[jnp.asarray(leaf) if is_array else None for leaf, is_array in pairs],
-            rest=(structure, tuple(None if is_array else Hashable(leaf) for leaf, is_array in pairs)),
-        )
+        leaves, self.structure = jax.tree.flatten(value)
+        self.arrays = [_on_device(leaf) if _is_numeric_array(leaf) else None for leaf in leaves]
+        self.others = tuple(None if _is_numeric_array(leaf) else leaf for leaf in leaves)
 
     @property
     def value(self) -> Any:
-        structure, others = self.rest
-        pairs = zip(self.arrays, others, strict=True)
-        return jax.tree.unflatten(structure, [array if other is None else other.value for array, other in pairs])
+        pairs = zip(self.arrays, self.others, strict=True)
+        return jax.tree.unflatten(self.structure, [array if other is None else other for array, other in pairs])
+
+    @property
+    def static(self) -> tuple[Any, tuple[Any, ...]]:
+        return self.structure, self.others
+
+    def with_arrays(self, arrays: Iterable[jax.Array | None]) -> Opaque:
+        return self._assembled(self.static, arrays)
+
+    @classmethod
+    def _assembled(cls, static: tuple[Any, tuple[Any, ...]], arrays: Iterable[jax.Array | None]) -> Opaque:
+        node = object.__new__(cls)
+        node.structure, node.others = static
+        node.arrays = list(arrays)
+        return node
+
+    def tree_flatten(self) -> tuple[list[jax.Array | None], Static]:
+        identities = tuple(map(_identity, self.others))
+        return self.arrays, Static(self.static, (self.structure, identities, snapshot(self.static)))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, jax.Array | None]], Static]:
+        arrays, static = self.tree_flatten()
+        return [(jax.tree_util.SequenceKey(place), array) for place, array in enumerate(arrays)], static
+
+    @classmethod
+    def tree_unflatten(cls, static: Static, arrays: Iterable[jax.Array | None]) -> Opaque:
+        return cls._assembled(static.value, arrays)
 
 
-class Hashable:
-    """Compares by value where the object allows it, and by identity otherwise."""
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A static argument of `jit`, which is known by `key` alone."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.identity: Any = (type(value), value)
-        except TypeError:
-            self.identity = (type(value), id(value))
+    value: Any = dataclasses.field(compare=False)
+    key: Hashable
 
-    def __hash__(self) -> int:
-        return hash(self.identity)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Hashable) and self.identity == other.identity
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices, with JAX left to place the arrays. Explicit axes work only inside `jax.set_mesh`."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _on_device(array: jax.Array | np.ndarray) -> jax.Array:
+    if isinstance(array, np.ndarray):
+        return jnp.asarray(array)
+    sharding = None if is_traced(array) else array.sharding
+    if (
+        isinstance(sharding, NamedSharding)
+        and isinstance(sharding.mesh, Mesh)
+        and jax.sharding.get_abstract_mesh().empty
+    ):
+        return jax.device_put(array, NamedSharding(automatic(sharding.mesh), sharding.spec))
+    return array
+
+
+def _is_numeric_array(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) or (type(leaf) is np.ndarray and leaf.dtype.kind in "biufc")
+
+
+def _identity(value: object) -> Hashable:
+    """By value where the object allows it, so that equal strings or two look-ups of one method are the same."""
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return type(value), value
 
 
 def float_type() -> np.dtype:

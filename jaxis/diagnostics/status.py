@@ -4,7 +4,7 @@ import enum
 import inspect
 import os
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,41 +30,80 @@ class Status(enum.IntFlag):
     SUPPORT_NOT_COVERED = 16
     DIVERGED = 32
     NOT_CONVERGED = 64
+    ROUNDING = 128
+
+
+class _Message(NamedTuple):
+    name: str
+    meaning: str
+    advice: dict[str, str]
+    """What to try, for each verb that can raise the flag. That of `estimate` also serves any verb not named."""
 
 
 _MESSAGES = {
-    Status.NO_HITS: (
+    Status.NO_HITS: _Message(
         "no hits",
-        "every draw gave zero for some output, which does not show that it is zero. Try jaxis.solve or "
-        "jaxis.tune, pose an event as a Probability, or use log=True if values underflow.",
+        "every draw gave zero for some output, which does not show that it is zero.",
+        {
+            "estimate": "Try jaxis.solve or jaxis.tune, pose an event as a Probability, or use log=True if values "
+            "underflow.",
+            "tune": "Try a start nearer the mass or a wider one, a larger n, or jaxis.solve.",
+            "solve": "Check that the answer is not zero. Then pass peaks= near the mass, pose an event as a "
+            "Probability with a score that rises towards it, or use log=True if values underflow.",
+            "weights": "Check f, or draw from a proposal that reaches where it is not zero.",
+        },
     ),
-    Status.FEW_EFFECTIVE_DRAWS: (
+    Status.FEW_EFFECTIVE_DRAWS: _Message(
         "too few effective draws",
-        "a handful of draws carry the estimate, so the error bar is unreliable. Raise n, or tune the proposal.",
+        "a handful of draws carry the estimate, so the error bar is unreliable.",
+        {
+            "estimate": "Raise n, or tune the proposal.",
+            "solve": "Raise the budget, or pass peaks= near the mass.",
+            "weights": "Draw more points, or from a better proposal.",
+        },
     ),
-    Status.HEAVY_TAIL: (
+    Status.HEAVY_TAIL: _Message(
         "heavy tail",
-        "the variance may be infinite, and the error bar too small. Widen the proposal, give it heavier "
-        "tails, or wrap it in jaxis.Defensive.",
+        "the variance may be infinite, and the error bar too small.",
+        {
+            "estimate": "Widen the proposal, give it heavier tails, or wrap it in jaxis.Defensive.",
+            "solve": "Check that the answer is finite. Then raise the budget, or change variables to remove a "
+            "singularity or a funnel.",
+            "weights": "Draw from a wider proposal. smoothed() trades some of the variance for bias.",
+        },
     ),
-    Status.NOT_FINITE: (
+    Status.NOT_FINITE: _Message(
         "not finite",
-        "the function or a log density returned NaN or infinity. Check the limits of the problem, and use "
-        "log=True if values overflow.",
+        "the function or a log density returned NaN or infinity.",
+        {
+            "estimate": "Check the limits of the problem, and use log=True if values overflow. JAX_DEBUG_NANS=1 "
+            "shows where."
+        },
     ),
-    Status.SUPPORT_NOT_COVERED: (
+    Status.SUPPORT_NOT_COVERED: _Message(
         "support not covered",
-        "the proposal does not cover the target's support, so the estimate is biased unless the integrand is "
-        "zero there. Use a proposal with a wider support, or wrap it in jaxis.Defensive.",
+        "the proposal does not cover the target's support, so the estimate is biased unless the integrand is zero "
+        "there.",
+        {"estimate": "Use a proposal with a wider support, or wrap it in jaxis.Defensive."},
     ),
-    Status.DIVERGED: (
+    Status.DIVERGED: _Message(
         "diverged",
-        "the optimiser left the region of useful proposals, so the best finite one is returned. Lower the "
-        "learning rate, or raise n.",
+        "the optimiser left the region of useful proposals, so the best finite one is returned.",
+        {"estimate": "Lower the learning rate, or raise n."},
     ),
-    Status.NOT_CONVERGED: (
+    Status.NOT_CONVERGED: _Message(
         "not converged",
-        "the goal was not reached, and the result is the best so far. Raise steps and n in tune, or budget in solve.",
+        "the goal was not reached, and the result is the best so far.",
+        {"estimate": "Raise steps or n.", "solve": "Raise the budget, or loosen the tolerance."},
+    ),
+    Status.ROUNDING: _Message(
+        "rounding",
+        "floating-point numbers are too coarse for this problem, and may move the answer by more than its error.",
+        {
+            "estimate": "Set JAX_ENABLE_X64=1, or measure the inputs from a nearer origin, such as a singular limit.",
+            "solve": "Measure the inputs from a nearer origin, such as a singular limit. If the function holds "
+            "float32 arrays, set JAX_ENABLE_X64=1.",
+        },
     ),
 }
 
@@ -76,18 +115,19 @@ def flag(which: Status, raised: Any) -> jax.Array:
 def describe(status: Any) -> str:
     """The flags of one result by name, or those of many with their counts."""
     status = np.asarray(status)
-    counts = {name: np.count_nonzero(status & which) for which, (name, _) in _MESSAGES.items()}
+    counts = {message.name: np.count_nonzero(status & which) for which, message in _MESSAGES.items()}
     found = [f"{name} ({count:,})" if status.ndim else name for name, count in counts.items() if count]
     return ", ".join(found) or "ok"
 
 
-def warn(status: jax.Array, nonfinite: Any = 0) -> None:
+def warn(status: jax.Array, nonfinite: Any = 0, verb: str = "estimate") -> None:
     """One warning for each flag of a result, or one in all for many replicates. None under a transformation."""
     if is_traced((status, nonfinite)) or not (raised := np.asarray(status)).any():
         return
     texts = []
-    for which, (name, advice) in _MESSAGES.items():
+    for which, (name, meaning, remedies) in _MESSAGES.items():
         if (raised & which).any():
+            advice = f"{meaning} {remedies.get(verb, remedies['estimate'])}"
             count = int(np.sum(nonfinite, dtype=float)) if which is Status.NOT_FINITE else 0
             texts.append(f"{count} values were {name}: {advice}" if count else f"{name}: {advice}")
     if raised.ndim:

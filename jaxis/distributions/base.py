@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits, checks, noise
-from jaxis.core.compiler import compiled
+from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
+from jaxis.core.jumps import assume_continuous
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, float_type, size
 
@@ -27,6 +28,7 @@ class NotInvertibleError(ValueError):
 class Distribution(Pytree):
     """A probability law over arrays or pytrees of them."""
 
+    @public
     def sample(self, key: jax.Array, sample_shape: int | tuple[int, ...] = ()) -> Tree:
         """Independent draws, of shape `sample_shape` followed by the shape of one draw."""
         sizes = (sample_shape,) if np.ndim(sample_shape) == 0 else tuple(sample_shape)  # type: ignore[arg-type]
@@ -34,6 +36,7 @@ class Distribution(Pytree):
         checks.at_most("the size of sample_shape", math.prod(shape), checks.MAX_KEPT)
         return _sample(self, checks.key(key), shape)
 
+    @public
     def log_prob(self, x: Tree) -> jax.Array:
         """The log density, one number a draw and -inf outside the support. Leading axes of `x` are a batch."""
         return _log_prob(self, as_arrays(x))
@@ -139,13 +142,13 @@ def draws(distribution: Distribution, seed: jax.Array, n: int) -> Tree:
     return jax.vmap(distribution._draw)(batch)
 
 
-@compiled("shape")
+@functools.partial(jax.jit, static_argnames="shape")
 def _sample(distribution: Distribution, key: jax.Array, shape: tuple[int, ...]) -> Tree:
     flat = draws(distribution, bits.seed_of(key), math.prod(shape))
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), flat)
 
 
-@compiled()
+@jax.jit
 def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
     template = distribution._template()
     batch = batch_shape("x", x, template)
@@ -207,15 +210,17 @@ def interior_point(low: jax.Array, high: jax.Array) -> jax.Array:
 
 def strictly_within(x: jax.Array, low: Any, high: Any) -> jax.Array:
     """Keeps rounding from putting a draw on a limit, where the integrand may be singular."""
-
-    def inward(limit: Any, sign: int) -> jax.Array:
-        limit = jax.lax.stop_gradient(jnp.asarray(limit, x.dtype))
-        gap = jnp.maximum(jnp.abs(limit) * jnp.finfo(x.dtype).epsneg * 1.01, jnp.finfo(x.dtype).tiny)
-        return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
-
-    return jnp.clip(x, inward(low, 1), inward(high, -1))
+    return jnp.clip(x, inward(low, 1, x.dtype), inward(high, -1, x.dtype))
 
 
+def inward(limit: Any, sign: int, dtype: np.dtype) -> jax.Array:
+    """The float next to a limit, above it or below it as `sign` says."""
+    limit, info = jax.lax.stop_gradient(jnp.asarray(limit, dtype)), jnp.finfo(dtype)
+    gap = jnp.maximum(jnp.abs(limit) * info.epsneg * 1.01, info.tiny)
+    return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
+
+
+@assume_continuous
 def safe_log(x: jax.Array) -> jax.Array:
     """log x, with a finite gradient at 0."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))

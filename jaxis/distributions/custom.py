@@ -85,6 +85,6 @@ class Family(Delegate):
         return {"parameters": jax.tree.map(lambda leaf: leaf if tunable(leaf) else None, self.parameters)}
 
     def _moved(self, step: dict[str, Any]) -> Self:
-        steps = self.held.rest[0].flatten_up_to(step["parameters"])
+        steps = self.held.structure.flatten_up_to(step["parameters"])
         arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
-        return self._replace(held=self.held._replace(arrays=arrays))
+        return self._replace(held=self.held.with_arrays(arrays))

@@ -1,6 +1,5 @@
 """Distributions of numpyro, distrax, flowjax and TFP, accepted as they are."""
 
-import inspect
 from typing import Any
 
 import jax
@@ -8,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits
+from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Opaque, Tree, float_type
 from jaxis.distributions.base import Distribution
-
-_DISTRAX_SUPPORTS = {"Gamma": (0, np.inf), "Beta": (0, 1), "Dirichlet": (0, 1)}
+from jaxis.distributions.supports import draw, fenced, library_of
 
 
 def is_distribution(value: Any) -> bool:
@@ -24,7 +23,15 @@ def as_distribution(name: str, value: Any) -> Distribution:
         return value
     if isinstance(value, type) or not is_distribution(value):
         raise TypeError(f"{name} must be a distribution, with sample and log_prob, not {value!r}")
+    if library_of(value) == "numpyro":  # It keeps Python numbers as they are, and each would compile anew.
+        value = jax.tree.map(lambda leaf: _as_parameter(leaf, value), value)
     return Foreign._make(wrapped=Opaque(value))
+
+
+def _as_parameter(leaf: Any, law: Any) -> Any:
+    """A discrete law's whole numbers may fix shapes, so they stay static."""
+    number = isinstance(leaf, float) or (type(leaf) is int and not getattr(law.support, "is_discrete", True))
+    return as_arrays(float(leaf)) if number else leaf
 
 
 class Keyed(Distribution):
@@ -60,29 +67,23 @@ class Foreign(Keyed):
         return repr(self.wrapped.value)
 
     def _random(self, key: jax.Array) -> Tree:
-        sample = self.wrapped.value.sample
-        return sample(seed=key) if "seed" in inspect.signature(sample).parameters else sample(key)
+        return draw(self.wrapped.value, key)
 
     def _log_density(self, x: Tree) -> jax.Array:
-        # Outside the support, these libraries may return a finite number or NaN.
-        law = self.wrapped.value
-        return jnp.where(_supports(law, x), jnp.sum(law.log_prob(x)), -jnp.inf).astype(float_type())
+        value = jax.lax.stop_gradient(jnp.sum(fenced(self.wrapped.value).log_prob(x))).astype(float_type())
+        return value + _slope(self.wrapped, x, value > -jnp.inf)
 
 
-def _supports(law: Any, x: Tree) -> Any:
-    library = {kind.__module__.partition(".")[0] for kind in type(law).__mro__}
-    if "numpyro" in library:
-        return jnp.all(law.support(x))
-    if "tensorflow_probability" in library:
-        to_support = law.experimental_default_event_space_bijector()
-        if to_support is not None:
-            return ~jnp.any(jnp.stack([jnp.isnan(y).any() for y in jax.tree.leaves(to_support.inverse(x))]))
-    if "distrax" in library:
-        while type(law).__name__ == "Independent":
-            law = law.distribution
-        if type(law).__name__ in _DISTRAX_SUPPORTS:
-            low, high = _DISTRAX_SUPPORTS[type(law).__name__]
-            return jnp.all((x >= low) & (x <= high))
-        if type(law).__name__ == "Transformed":
-            return ~jnp.isnan(law.bijector.inverse(x)).any()
-    return True
+@jax.custom_jvp
+def _slope(wrapped: Opaque, x: Tree, inside: jax.Array) -> jax.Array:
+    """Zero, with the log density's derivative. That takes more care than its value, so it is traced only on demand."""
+    return jnp.where(inside, 0.0, jnp.zeros((), float_type()))
+
+
+@_slope.defjvp
+def _slope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def log_density(wrapped: Opaque, x: Tree) -> jax.Array:
+        return jnp.sum(fenced(wrapped.value, for_gradients=True).log_prob(x)).astype(float_type())
+
+    slope = jax.jvp(log_density, primals[:2], tangents[:2])[1]
+    return _slope(*primals), jnp.where(primals[2], slope, 0)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 
 from jaxis.core import jaxprs, noise
-from jaxis.core.compiler import guarded_program
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
 from jaxis.engine import unroll
@@ -25,15 +24,20 @@ _UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
 class Batched:
     """`function`, traced once and mapped over noise. Its results have the draws along their last axis."""
 
-    def __init__(self, function: Callable[[Noise], Tree], example: Noise, total_draws: int) -> None:
+    def __init__(self, function: Callable[[Noise], Tree], example: Noise, total_draws: int, least_width: int) -> None:
+        """`least_width` is the most numbers that the caller holds for each draw."""
         self._traced, self.result = jax.make_jaxpr(function, return_shape=True)(example)
         program = self._traced.jaxpr
-        steps = [step for step, varies in jaxprs.reached(program, [True] * len(program.invars)) if varies]
+        varying = [step for step in jaxprs.steps(program, [1] * len(program.invars)) if step.marks]
+        steps = [step.equation for step in varying]
+        # `vmap` copies every operand of a branch for each draw, if the draw chooses the branch.
+        branches = [step.equation for step in varying if step.equation.primitive.name == "cond" and step.operands[0]]
         arrays = [*program.invars, *(var for step in steps for var in step.outvars)]
+        arrays += [var for branch in branches for var in branch.invars]
         widest = max(getattr(var.aval, "size", 1) for var in arrays)
         cpu = jax.default_backend() == "cpu"
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
-        self.capacity = max(min(draws, numbers // widest), 1)
+        self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
         """How many draws to work on at once."""
         self._unrolled = cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
         self.axis = -1 if self._unrolled else 0
@@ -44,7 +48,7 @@ class Batched:
         def one(*leaves: jax.Array) -> list[jax.Array]:
             if self._unrolled:
                 return unroll.evaluate(self._traced.jaxpr, self._traced.consts, leaves)
-            return jax.core.eval_jaxpr(guarded_program(self._traced.jaxpr), self._traced.consts, *leaves)
+            return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *leaves)
 
         results = self.stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxis.core.pytree import Tree
+from jaxis.core.pytree import Tree, automatic
 from jaxis.engine import moments
 from jaxis.engine.loop import Loop, Tally, index_words
 
@@ -17,13 +17,17 @@ from jaxis.engine.loop import Loop, Tally, index_words
 def checked(mesh: Any) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('i',)), not {mesh!r}")
-    return mesh
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return mesh
+    return automatic(mesh)
 
 
 def on_each(mesh: Mesh | None, function: Callable[..., Tree], *arguments: Tree) -> Tree:
     if mesh is None:
         return function(*arguments)
     whole = PartitionSpec()
+    if AxisType.Explicit in mesh.axis_types:
+        arguments = jax.reshard(arguments, whole)
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(*arguments)
 
 

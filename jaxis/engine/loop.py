@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxis.core import noise
-from jaxis.core.compiler import guarded
 from jaxis.core.noise import Indices
 from jaxis.core.pytree import size
-from jaxis.diagnostics import support
+from jaxis.diagnostics import rounding, support
 from jaxis.distributions.base import Distribution
 from jaxis.engine import moments, points, terms
 from jaxis.engine.batching import Batched, even_parts
@@ -22,6 +21,8 @@ from jaxis.engine.terms import Controls, Drawn, Form
 from jaxis.problems import Problem, matched
 
 LANES = 2**15
+_SPARE_DRAWS = 4
+"""With fewer draws beyond the number of controls, the regression leaves too little to give an error."""
 
 
 class Tally(NamedTuple):
@@ -29,6 +30,16 @@ class Tally(NamedTuple):
 
     moments: Moments
     pivot: jax.Array | None
+
+
+class Doubts(NamedTuple):
+    """What bears on an estimate's error and flags, apart from its terms."""
+
+    weighted: bool = True
+    """Whether the terms hold log densities, and so their rounding."""
+    uncovered: jax.Array | bool = False
+    coarseness: jax.Array | float = 0.0
+    dimension: int = 1
 
 
 class Loop:
@@ -54,7 +65,12 @@ class Loop:
         )
         points.check(point_set, self.proposal)
         fixed = lax.stop_gradient(problem)
-        self.uncovered = guarded(lambda: support.uncovered(fixed, self.proposal)) if given else jnp.array(False)
+        self.doubts = Doubts(
+            weighted=self.weighted,
+            uncovered=support.uncovered(fixed, self.proposal) if given else False,
+            coarseness=jnp.inf if any(f.blurred for f in problem._functions()) else rounding.coarseness(self.proposal),
+            dimension=size(problem.target._template()),
+        )
         aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
         origin = fixed.target._centre() if aims else None  # type: ignore[union-attr]
         self.aimed = origin is not None
@@ -65,10 +81,15 @@ class Loop:
 
         coordinates = jnp.zeros(self.proposal._width())
         key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
-        self.batched = Batched(one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws)
+        self.batched = Batched(
+            one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws, point_set.most_groups
+        )
         self.capacity = chunk_size or self.batched.capacity
         drawn = self.batched.result
         self.form = Form(drawn.value, problem.log, self_normalized, controls, size(drawn.controls))
+        least = self.form.control_count + _SPARE_DRAWS
+        if controls is not None and point_set.n < least:
+            raise ValueError(f"with {self.form.control_count} controls, n must be at least {least}, not {point_set.n}")
         self.lanes = min(point_set.n, LANES) if isinstance(point_set.n, int) else LANES
         self.keep = keep
 
@@ -96,7 +117,8 @@ class Loop:
         whole = isinstance(self.points.n, int) and count == self.points.n
         first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
         rows = terms.rows(self.form, drawn, pivot, arranged.log_factor)
-        new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane)
+        marks = None if drawn.mark is None else moments.Marks(drawn.mark, drawn.log_weight)
+        new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane, marks)
         tally = Tally(new if before is None else moments.merge(before.moments, new), pivot)
         return tally, (drawn.point, drawn.log_weight) if self.keep else None
 

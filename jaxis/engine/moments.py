@@ -20,6 +20,9 @@ LOG_TWO = math.log(2)
 MOST_TAIL_ROWS = 8
 _MOST_UNROLLED_LAPS = 8
 
+FAILED, ROUNDED = np.int8(1), np.int8(2)
+"""Marks for a draw whose score is NaN, and for one whose term rounding may have changed outright."""
+
 
 class Rows(NamedTuple):
     """The terms of some draws: terms[j, i] * 2**exponent[j]."""
@@ -29,11 +32,20 @@ class Rows(NamedTuple):
     peak: jax.Array
 
 
+class Marks(NamedTuple):
+    mark: jax.Array
+    log_weight: jax.Array
+
+
 class Moments(NamedTuple):
     """Averages over the draws so far. Only `mean` carries a gradient."""
 
     draws: jax.Array
     nonfinite: jax.Array
+    log_failed: jax.Array
+    """The logarithm of the total weight of the failed draws."""
+    rounded: jax.Array
+    """The part of `magnitude` that comes from rounded draws."""
     exponent: jax.Array
     mean: jax.Array
     mean_rest: jax.Array
@@ -86,11 +98,24 @@ def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
 
 
 def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
-    shapes = [(), (), *[(rows,)] * 6, (rows, paired), (rows, groups), (groups,)]
-    return Moments(*map(jnp.zeros, [*shapes, (rows if rows <= MOST_TAIL_ROWS else 1, lanes)]))
+    per_row = dict.fromkeys(
+        ("rounded", "exponent", "mean", "mean_rest", "magnitude", "variance", "peak"), jnp.zeros(rows)
+    )
+    return Moments(
+        **per_row,
+        draws=jnp.zeros(()),
+        nonfinite=jnp.zeros(()),
+        log_failed=jnp.log(jnp.zeros(())),
+        covariance=jnp.zeros((rows, paired)),
+        group_offset=jnp.zeros((rows, groups)),
+        group_share=jnp.zeros(groups),
+        lanes=jnp.zeros((rows if rows <= MOST_TAIL_ROWS else 1, lanes)),
+    )
 
 
-def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, first_lane: Any) -> Moments:
+def of_chunk(
+    rows: Rows, paired: int, membership: jax.Array | None, lanes: int, first_lane: Any, marks: Marks | None = None
+) -> Moments:
     """The moments of one chunk. `membership`, shape (draws, groups), marks each draw's group."""
     chex.assert_rank([rows.terms, rows.exponent], [2, 1])
     terms, count = lax.stop_gradient(rows.terms), rows.terms.shape[1]
@@ -99,9 +124,12 @@ def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, 
     rest = jnp.mean(deviations, -1)
     membership = jnp.zeros((count, 0)) if membership is None else membership
     share = jnp.mean(membership, 0)
+    nonfinite, log_failed, rounded = _oddities(terms, lax.stop_gradient(marks), ~jnp.all(jnp.isfinite(rest)))
     return Moments(
         draws=jnp.array(float(count)),
-        nonfinite=_count_nonfinite(terms, ~jnp.all(jnp.isfinite(rest))),
+        nonfinite=nonfinite,
+        log_failed=log_failed,
+        rounded=rounded,
         exponent=rows.exponent,
         mean=mean,
         mean_rest=rest,
@@ -115,13 +143,24 @@ def of_chunk(rows: Rows, paired: int, membership: jax.Array | None, lanes: int, 
     )
 
 
-def _count_nonfinite(terms: jax.Array, needed: jax.Array) -> jax.Array:
-    """A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it."""
+def _oddities(terms: jax.Array, marks: Marks | None, broken: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`nonfinite`, `log_failed` and `rounded`, which most chunks need not work out."""
+    none = jnp.zeros(()), jnp.log(jnp.zeros(())), jnp.zeros(len(terms))
 
-    def count(_: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return jnp.array(False), jnp.sum(~jnp.all(jnp.isfinite(terms), 0)).astype(terms.dtype)
+    def count(state: Any) -> Any:
+        # Tied to the loop's state, or else XLA would hoist the work out of the loop.
+        sizes = jnp.abs(terms) + state[1][0]
+        nonfinite = ~jnp.all(jnp.isfinite(sizes), 0)
+        if marks is None:
+            return jnp.array(False), (jnp.sum(nonfinite, dtype=terms.dtype), *none[1:])
+        failed = (marks.mark == FAILED) & state[0]
+        log_failed = jax.nn.logsumexp(jnp.where(failed, marks.log_weight, -jnp.inf))
+        rounded = jnp.mean(jnp.where(marks.mark == ROUNDED, sizes, 0), -1)
+        return jnp.array(False), (jnp.sum(nonfinite | failed, dtype=terms.dtype), log_failed, rounded)
 
-    return lax.while_loop(lambda state: state[0], count, (needed, jnp.zeros((), terms.dtype)))[1]
+    # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it.
+    needed = broken if marks is None else broken | (jnp.max(marks.mark) > 0)
+    return lax.while_loop(lambda state: state[0], count, (needed, none))[1]
 
 
 def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
@@ -150,6 +189,7 @@ def _in_units(moments: Moments, exponent: jax.Array, lane_exponent: jax.Array) -
         mean=moments.mean * unit,
         mean_rest=moments.mean_rest * unit,
         magnitude=moments.magnitude * unit,
+        rounded=moments.rounded * unit,
         variance=moments.variance * unit**2,
         peak=moments.peak * unit,
         covariance=moments.covariance * jnp.outer(unit, unit[len(unit) - moments.covariance.shape[1] :]),
@@ -178,6 +218,8 @@ def merge(a: Moments, b: Moments) -> Moments:
     return Moments(
         draws=a.draws + b.draws,
         nonfinite=a.nonfinite + b.nonfinite,
+        log_failed=jnp.logaddexp(a.log_failed, b.log_failed),
+        rounded=blend(a.rounded, b.rounded),
         exponent=exponent,
         mean=mean,
         mean_rest=lax.stop_gradient(step - (mean - a.mean) + rest),

@@ -10,41 +10,50 @@ from jaxis.core.linalg import product
 from jaxis.core.pytree import float_type, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import LEAST_ESS, Status, flag
-from jaxis.engine.loop import Tally
+from jaxis.engine.loop import Doubts, Tally
 from jaxis.engine.moments import LOG_TWO, MOST_TAIL_ROWS, Moments, times_power_of_two
 from jaxis.engine.points import PointSet
 from jaxis.engine.terms import Form
 
 _LANES_PER_TAIL_TERM = 8
+_NEGLIGIBLE = 0.25
+"""A bias below this share of the error takes less than a point off an interval's coverage."""
+_SHIFT_ERRORS, _ROUNDED_ERRORS = 1.5, 3.0
+"""How many errors a bound on rounding must exceed to raise the flag. Both bounds are seldom reached."""
+_ORDINARY_WIDTHS = 100
+"""A bounded integrand has about one float's width of its mass beside a limit, and a singular one far more."""
 
 
-def conclude(tally: Tally, form: Form, points: PointSet, weighted: bool, uncovered: Any) -> dict[str, Any]:
+def conclude(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict[str, Any]:
     """The fields of an `Estimate`."""
-    fields = summarize(tally, form, points, weighted, uncovered)
+    fields = summarize(tally, form, points, doubts)
     khat, heavy = _tail(tally.moments.lanes, _suspects(tally.moments, form, points.n), form, points.n)
     return {**fields, "khat": khat, "status": fields["status"] | heavy}
 
 
-def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool, uncovered: Any) -> dict[str, Any]:
+def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict[str, Any]:
     """The same, apart from what needs the Pareto fit."""
     raw, outputs = tally.moments, size(form.value)
     n, eps = jnp.asarray(points.n, float_type()), jnp.finfo(float_type()).eps
     m = raw._replace(mean=raw.mean + raw.mean_rest)
-    m = _without_controls(m, form) if form.control_count else m
+    m = _without_controls(m, form, n) if form.control_count else m
     hit = raw.peak[:outputs] != 0
     # Rounding in the log densities is shared by all draws, so no n averages it away.
-    rounding = eps * raw.magnitude * (4 + jnp.abs(raw.exponent * LOG_TWO) if weighted or form.log else 0.5)
+    rounding = eps * raw.magnitude * (4 + jnp.abs(raw.exponent * LOG_TWO) if doubts.weighted or form.log else 0.5)
     fields: dict[str, Any] = {}
 
     if tally.pivot is None:
         mean, exponent = m.mean[:outputs], m.exponent[:outputs]
-        error = jnp.maximum(_error(m, points, form.boolean), rounding)[:outputs]
+        errors = jnp.maximum(_error(m, points, form.boolean), rounding)
+        error = errors[:outputs]
         value, log_value = times_power_of_two(mean, exponent), jnp.log(jnp.abs(mean)) + exponent * LOG_TWO
         relative = error / jnp.abs(mean)
+        log_total = jnp.log(n)
     else:
         weight, exponent = m.mean[-1], m.exponent[:outputs] - m.exponent[-1]
         fields["log_normalizer"] = jnp.log(weight) + m.exponent[-1] * LOG_TWO
-        fields["log_normalizer_stderr"] = jnp.maximum(_error(m, points, False), rounding)[-1] / weight
+        errors, log_total = jnp.maximum(_error(m, points, False), rounding), jnp.log(n) + fields["log_normalizer"]
+        fields["log_normalizer_stderr"] = errors[-1] / weight
         weight = jnp.where(weight == 0, 1, weight)
         ratio = m.mean / weight
         value = tally.pivot + times_power_of_two(ratio[:outputs], exponent)
@@ -60,12 +69,16 @@ def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool, uncove
     ess = n * raw.magnitude**2 / (raw.variance + lax.stop_gradient(raw.mean) ** 2)
     least_ess = jnp.min(jnp.where(_judged(form) & (raw.peak != 0), ess, jnp.inf))
     least_ess = jnp.where(least_ess == jnp.inf, 0, jnp.minimum(least_ess, n))
-    broken = (raw.nonfinite > 0) | ~jnp.all(jnp.isfinite(value) | jnp.isfinite(log_value))
+    # A failed draw moves a probability by at most its weight.
+    spoiled = raw.log_failed - log_total > jnp.min(jnp.log(_NEGLIGIBLE * error) + exponent * LOG_TWO)
+    value, stderr, log_value, relative = (jnp.where(spoiled, jnp.nan, x) for x in (value, stderr, log_value, relative))
+    broken = ~jnp.all(jnp.isfinite(raw.variance)) | ~jnp.all(jnp.isfinite(value) | jnp.isfinite(log_value))
     status = (
         flag(Status.NO_HITS, ~jnp.all(hit))
         | flag(Status.FEW_EFFECTIVE_DRAWS, (least_ess > 0) & (least_ess < LEAST_ESS))
         | flag(Status.NOT_FINITE, broken)
-        | flag(Status.SUPPORT_NOT_COVERED, uncovered)
+        | flag(Status.SUPPORT_NOT_COVERED, doubts.uncovered)
+        | flag(Status.ROUNDING, _too_coarse(raw, form, doubts, errors, n))
     )
     shaped = {
         "value": value,
@@ -78,9 +91,22 @@ def summarize(tally: Tally, form: Form, points: PointSet, weighted: bool, uncove
         **{name: unravel(flat, form.value) for name, flat in shaped.items()},
         "ess": least_ess if tally.pivot is None else jnp.where(raw.peak[-1] == 0, 0, jnp.minimum(ess[-1], n)),
         "nonfinite": raw.nonfinite,
-        "dof": jnp.asarray(points.dof, float_type()),
+        "dof": jnp.asarray(degrees_of_freedom(form, points), float_type()),
         "status": status,
     }
+
+
+def degrees_of_freedom(form: Form, points: PointSet) -> Any:
+    return points.dof - form.control_count if points.name == "iid" else points.dof
+
+
+def _too_coarse(m: Moments, form: Form, doubts: Doubts, errors: jax.Array, n: jax.Array) -> jax.Array:
+    """Whether rounding may have moved some row's mean by more than its error."""
+    shifted = doubts.coarseness * jnp.sqrt(m.variance) > _SHIFT_ERRORS * errors
+    # A draw or two may reach a limit by chance, and each axis has a float's width of mass beside each of its own.
+    by_chance = 2 * m.peak / n + _ORDINARY_WIDTHS * doubts.dimension * jnp.finfo(n.dtype).eps * m.magnitude
+    changed = m.rounded - by_chance > _ROUNDED_ERRORS * errors
+    return jnp.any(_judged(form) & (shifted | changed)) | (doubts.coarseness > 1)
 
 
 def _error(m: Moments, points: PointSet, jumps: bool) -> jax.Array:
@@ -109,7 +135,7 @@ def _minus(m: Moments, coefficients: jax.Array, block: slice) -> Moments:
     )
 
 
-def _without_controls(m: Moments, form: Form) -> Moments:
+def _without_controls(m: Moments, form: Form, n: jax.Array) -> Moments:
     """Regresses every row on the controls, and keeps what they do not explain."""
     block = slice(0, form.control_count)
     own = slice(size(form.value), size(form.value) + form.control_count)
@@ -120,7 +146,16 @@ def _without_controls(m: Moments, form: Form) -> Moments:
     inverse = jnp.linalg.pinv(correlation, rtol=100 * jnp.finfo(unit.dtype).eps, hermitian=True)
     coefficients = product(m.covariance[:, block] * unit, inverse) * unit
     excess = m.mean[own] - times_power_of_two(form.known_means(), -m.exponent[own])
-    return _minus(m, coefficients, block)._replace(mean=m.mean - product(coefficients, excess))
+    rest = _minus(m, coefficients, block)
+    # The fit uses up degrees of freedom, and its own error grows as the controls' means miss their known values.
+    leverage = product(excess * unit, product(inverse, excess * unit))
+    inflation = lax.stop_gradient((1 + leverage) * (n - 1) / (n - 1 - jnp.sum(inverse * correlation)))
+    return rest._replace(
+        mean=m.mean - product(coefficients, excess),
+        variance=rest.variance * inflation,
+        covariance=rest.covariance * inflation,
+        group_offset=rest.group_offset * jnp.sqrt(inflation),
+    )
 
 
 def _judged(form: Form) -> jax.Array:

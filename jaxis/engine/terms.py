@@ -4,18 +4,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxis.core import checks, gradients
+from jaxis.core import checks, gradients, jumps
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, ravel
+from jaxis.diagnostics import rounding
 from jaxis.distributions.base import Distribution, confine, shapes, unwrap
 from jaxis.distributions.mixture import Mixture
-from jaxis.engine.moments import Rows, scaled_rows
-from jaxis.problems import Problem
+from jaxis.engine.moments import FAILED, ROUNDED, Rows, scaled_rows
+from jaxis.problems import Outcome, Problem
 
 MAX_CONTROLS = 1000
+_UNMARKED = np.int8(0)
 
 
 class Controls(Pytree):
@@ -44,7 +47,7 @@ class Controls(Pytree):
         else:
             function, bounds = self.function, problem.target._bounds()
             x = x if bounds is None else gradients.follow_limits(confine(x, bounds)[1], *bounds)[0]
-            value = gradients.call_refusing_jumps(lambda x: function.real(function(x)), x, bounds)
+            value = jumps.call_refusing_jumps(lambda x: function.real(function(x)), x, bounds)
             if shapes(value) != shapes(self.mean):
                 raise ValueError(f"controls returns shape {shapes(value)}, but its mean has shape {shapes(self.mean)}")
             values = ravel(value).astype(log_proposal.dtype)
@@ -59,6 +62,8 @@ class Drawn(NamedTuple):
     value: Tree
     controls: jax.Array | None = None
     point: Tree = None
+    mark: jax.Array | None = None
+    """FAILED, ROUNDED or 0. None if no draw of this problem can be either."""
 
 
 def draw(
@@ -76,7 +81,20 @@ def draw(
     if not from_target:
         log_weight = jnp.where(log_weight == -jnp.inf, log_weight, log_weight - log_proposal)
     extra = None if controls is None else controls.at(x, problem, proposal, log_proposal)
-    return Drawn(log_weight, outcome.value, extra, x if keep else None)
+    return Drawn(log_weight, outcome.value, extra, x if keep else None, mark_of(problem, x, outcome))
+
+
+def mark_of(problem: Problem, x: Tree, outcome: Outcome) -> jax.Array | None:
+    bounds = lax.stop_gradient(problem.target._bounds())
+    mark = None if bounds is None else jnp.where(rounding.at_a_limit(x, bounds), ROUNDED, _UNMARKED)
+    if outcome.score is not None:
+        # An infinite score is the usual trace of a probability that was rounded to 0 or 1 on the way.
+        suspect = (outcome.score == jnp.inf) & ~outcome.says_infinity
+        mark = jnp.where(suspect, ROUNDED, _UNMARKED if mark is None else mark)
+        mark = jnp.where(jnp.isnan(outcome.score), FAILED, mark)
+    if mark is None or bounds is None:
+        return mark
+    return jnp.where(outcome.log_density == -jnp.inf, _UNMARKED, mark)
 
 
 class Form(NamedTuple):

@@ -2,6 +2,8 @@
 
 Under `vmap`, every value is then one long vector over the draws, which XLA fuses and vectorises on a CPU.
 It does neither well for sums, cumulative sums or products along a short axis (docs/benchmarks.md).
+
+A rule applies only to the types and parameters that it names. Every other equation runs as it is.
 """
 
 import functools
@@ -16,8 +18,6 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxis.core.compiler import guarded_program
-
 Split = np.ndarray
 """A NumPy array of objects, each a traced scalar."""
 
@@ -26,6 +26,7 @@ _ELEMENTWISE = re.compile(
     "|integer_pow|is_finite|le|lgamma|log|log1p|logistic|lt|max|min|mul|ne|neg|not|or|pow|rem|round|rsqrt|select_n"
     "|sign|sqrt|square|stop_gradient|sub|xor"
 )
+_TYPES = set(map(np.dtype, ("bool", "int32", "uint32", "int64", "uint64", "float32", "float64")))
 _COMBINE = {
     "sum": lax.add,
     "prod": lax.mul,
@@ -59,7 +60,7 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     name, varies = equation.primitive.name, any(map(_is_split, operands))
     if varies and name == "jit":
         return _run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
-    if varies and all(atom.aval.size for atom in equation.invars) and (rule := _rule(equation)):
+    if varies and equation.outvars and all(atom.aval.size for atom in equation.invars) and (rule := _rule(equation)):
         pairs = zip(operands, equation.invars, strict=True)
         result = rule(*(_split(x if _is_split(x) else jnp.asarray(x, atom.aval.dtype)) for x, atom in pairs))
         return result if isinstance(result, list) else [result]
@@ -67,46 +68,60 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     given = {
         var: _join(x, var.aval) for var, x in zip(equation.invars, operands, strict=True) if isinstance(var, core.Var)
     }
-    alone = core.Jaxpr([], list(given), equation.outvars, [equation], debug_info=jaxpr.debug_info.with_unknown_names())
-    results = jax.core.eval_jaxpr(guarded_program(alone), [], *given.values())
+    names = jaxpr.debug_info.with_unknown_names()
+    alone = core.Jaxpr([], list(given), equation.outvars, [equation], equation.effects, names)
+    results = jax.core.eval_jaxpr(alone, [], *given.values())
     return list(map(_split, results)) if varies else results
 
 
 def _rule(equation: Any) -> Callable[..., Any] | None:
-    name = equation.primitive.name.removeprefix("guarded_")
-    p, shape = equation.params, equation.outvars[0].aval.shape
-    if _ELEMENTWISE.fullmatch(name):
+    name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
+    types = {atom.aval.dtype for atom in [*equation.invars, *equation.outvars]}
+
+    def given(*handled: str) -> bool:
+        """Whether every other parameter is unset, or only says how to shard."""
+        return all(key in handled or value is None or "sharding" in key for key, value in p.items())
+
+    if not types <= _TYPES:  # Narrow floats, for one, are summed in a wider type.
+        return None
+    if _ELEMENTWISE.fullmatch(name) or (name == "convert_element_type" and given("new_dtype", "weak_type")):
         return functools.partial(_elementwise, functools.partial(equation.primitive.bind, **p))
-    if name.startswith("reduce_") and name[7:] in _COMBINE:
+    if name.startswith("reduce_") and name[7:] in _COMBINE and given("axes") and len(types) == 1:
         return lambda x: _reduce(_COMBINE[name[7:]], x, p["axes"])
-    if name.startswith("cum") and name[3:] in _COMBINE and not p["reverse"]:
+    if name.startswith("cum") and name[3:] in _COMBINE and given("axis", "reverse") and not p["reverse"]:
         return lambda x: _accumulate(_COMBINE[name[3:]], x, p["axis"])
     match name:
-        case "convert_element_type":
-            return functools.partial(_elementwise, lambda x: lax.convert_element_type(x, p["new_dtype"]))
-        case "squeeze" | "reshape" if name == "squeeze" or p["dimensions"] is None:
+        case "squeeze" if given("dimensions"):
             return lambda x: x.reshape(shape)
-        case "broadcast_in_dim":
+        case "reshape" if given("new_sizes"):
+            return lambda x: x.reshape(shape)
+        case "broadcast_in_dim" if given("shape", "broadcast_dimensions") and _is_rising(p["broadcast_dimensions"]):
             new = [axis for axis in range(len(shape)) if axis not in p["broadcast_dimensions"]]
             return lambda x: np.broadcast_to(np.expand_dims(x, new), shape)
-        case "transpose":
+        case "transpose" if given("permutation"):
             return lambda x: x.transpose(p["permutation"])
-        case "rev":
+        case "rev" if given("dimensions") and shape:
             return lambda x: np.flip(x, p["dimensions"])
-        case "slice":
+        case "slice" if given("start_indices", "limit_indices", "strides"):
             cuts = map(slice, p["start_indices"], p["limit_indices"], p["strides"] or [1] * len(shape))
             return lambda x: x[(*cuts, ...)]
-        case "concatenate":
+        case "concatenate" if given("dimension"):
             return lambda *xs: np.concatenate(xs, p["dimension"])
-        case "stack":
+        case "stack" if given("axis"):
             return lambda *xs: np.stack(xs, p["axis"])
-        case "unstack":
+        case "unstack" if given("axis"):
             return lambda x: [part.reshape(shape) for part in np.split(x, len(equation.outvars), p["axis"])]
-        case "split":
+        case "split" if given("sizes", "axis"):
             return lambda x: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"])
-        case "dot_general" if len({atom.aval.dtype for atom in [*equation.invars, *equation.outvars]}) == 1:
-            return lambda a, b: _contract(a, b, *p["dimension_numbers"]).reshape(shape)
+        case "dot_general" if given("dimension_numbers", "precision", "preferred_element_type"):
+            # A precision that is not a pair of levels names an algorithm, which may round on purpose.
+            if len(types) == 1 and np.dtype(bool) not in types and isinstance(p["precision"], tuple | None):
+                return lambda a, b: _contract(a, b, *p["dimension_numbers"]).reshape(shape)
     return None
+
+
+def _is_rising(axes: Sequence[int]) -> bool:
+    return list(axes) == sorted(axes)
 
 
 def _build(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Any]) -> Split:

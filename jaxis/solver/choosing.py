@@ -19,7 +19,7 @@ from jaxis.solver import cube, proposals
 from jaxis.solver.exploring import Explorer
 from jaxis.solver.fitting import Fit
 from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
-from jaxis.tuning.descent import Optimizer
+from jaxis.tuning.descent import as_static
 from jaxis.tuning.loop import Settings
 from jaxis.tuning.tune import compiled_tune
 
@@ -75,7 +75,7 @@ def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
     target, view = explorer.space.chart, explorer.view
     steps = min(max(allowance // 256, 25), 200)
     settings = Settings(
-        Optimizer(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))),
+        as_static(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))),
         steps,
         allowance // steps,
         "variance",

@@ -3,13 +3,13 @@
 They only suggest places to draw, so a function that JAX cannot differentiate goes without them.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.compiler import compiled
 from jaxis.core.pytree import float_type, ravel
 from jaxis.distributions.base import draws, log_sum, safe_log
 from jaxis.distributions.gaussian import Normal
@@ -31,7 +31,7 @@ def _differentiable(function: Any, *arguments: Any) -> bool:
     return True
 
 
-@compiled()
+@jax.jit
 def _depth(problem: Problem, space: Space, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Minus the log integrand, with its gradient and Hessian."""
 
@@ -89,7 +89,7 @@ def climb(
     return [(centre, lower) for _, centre, lower in sorted(found, key=lambda peak: peak[0])], spent
 
 
-@compiled("n")
+@functools.partial(jax.jit, static_argnames="n")
 def _projected(problem: Problem, space: Space, seed: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
     """Hasofer and Lind's iteration from wide starts, and how far each still was from the event's edge."""
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core import cube
-from jaxis.core.compiler import compiled
 from jaxis.core.linalg import product
 from jaxis.distributions.base import Distribution, log_sum, safe_log
 from jaxis.distributions.ellipsoid import log_densities
@@ -41,7 +40,7 @@ def _defended(
     return proposal, jnp.where(resolved & ~jnp.isnan(moment), moment, jnp.inf)
 
 
-@compiled(outermost=True)
+@jax.jit
 def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
     """A VEGAS grid."""
     (u, log_s), d = _on_cube(z, log_s), z.shape[1]
@@ -51,7 +50,7 @@ def gridded(z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Def
     return _defended(found, resolved, jax.vmap(found._log_density)(u), log_weights, log_s)
 
 
-@compiled(outermost=True)
+@jax.jit
 def truncated(fit: Fit, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
     """The fit's components as Gaussians along the axes of the box itself, cut off at its walls.
 

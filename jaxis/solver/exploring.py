@@ -1,5 +1,6 @@
 """Finds where the integrand lives, by stages that temper it less and less."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits
-from jaxis.core.compiler import compiled
 from jaxis.core.pytree import float_type
 from jaxis.distributions.base import draws, log_sum
 from jaxis.distributions.ellipsoid import MOST_FULL_DIMENSIONS, upright
@@ -57,13 +57,13 @@ class View(NamedTuple):
     """Whether that is the real integrand, and resolved."""
 
 
-@compiled("n")
+@functools.partial(jax.jit, static_argnames="n")
 def _draw(problem: Problem, space: Space, stage: Mixture, seed: jax.Array, n: int) -> tuple[jax.Array, Seen]:
     z = draws(stage, seed, n)
     return z, objectives.observe(problem, z, space.chart)
 
 
-@compiled(outermost=True)
+@jax.jit
 def _empty_pool(stage: Mixture, z: jax.Array, seen: Seen) -> Pool:
     """Copies of the first stage, of no weight."""
     stages = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (POOLED_STAGES,)), stage)
@@ -73,7 +73,7 @@ def _empty_pool(stage: Mixture, z: jax.Array, seen: Seen) -> Pool:
     return Pool(stages, z, seen, jnp.zeros((POOLED_STAGES, len(z))), jnp.int32(0), jnp.zeros(()), nothing[0])
 
 
-@compiled("integrand", "proper", outermost=True)
+@functools.partial(jax.jit, static_argnames=("integrand", "proper"))
 def _pooled(
     pool: Pool, stage: Mixture, z: jax.Array, seen: Seen, integrand: Integrand, proper: bool
 ) -> tuple[Pool, View]:

@@ -1,5 +1,6 @@
 """Fits a mixture of ellipsoids to weighted points by EM. Shapes are fixed: a spare component has weight 0."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core import bits, cube
-from jaxis.core.compiler import compiled
 from jaxis.core.linalg import cholesky, eigh, product
 from jaxis.distributions.base import log_sum, safe_log
 from jaxis.distributions.ellipsoid import Ellipsoid, log_densities
@@ -49,7 +49,7 @@ def cloud_of(z: jax.Array, log_weights: jax.Array, uphill: jax.Array) -> Cloud:
     return Cloud(z[chosen], jnp.maximum(POINTS * weights[chosen], 1), uphill)
 
 
-@compiled(outermost=True)
+@jax.jit
 def cloud_of_draws(z: jax.Array) -> Cloud:
     """Draws outside the domain have no coordinates, or extreme ones, and are left out."""
     return cloud_of(z, jnp.where(jnp.isfinite(z).all(-1), 0.0, -jnp.inf), jnp.zeros(z.shape[1]))
@@ -127,7 +127,7 @@ class Refined(NamedTuple):
     """Shares to start from with one component fewer."""
 
 
-@compiled(outermost=True)
+@jax.jit
 def refined(fit: Fit, cloud: Cloud, shares: jax.Array, rounds: int) -> Refined:
     """EM from given shares, shape (components, points)."""
 
@@ -148,7 +148,7 @@ def refined(fit: Fit, cloud: Cloud, shares: jax.Array, rounds: int) -> Refined:
     return Refined(fit, log_likelihood, _merged(fit, shares))
 
 
-@compiled("slots", outermost=True)
+@functools.partial(jax.jit, static_argnames="slots")
 def started(
     whole: Ellipsoid, cloud: Cloud, seed: jax.Array, slots: int, points_each: int
 ) -> tuple[Ellipsoid, Fit, jax.Array]:

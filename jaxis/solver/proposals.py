@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxis.core.compiler import compiled
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.ellipsoid import Ellipsoid, upright
 from jaxis.distributions.gaussian import log_standard
@@ -50,7 +49,7 @@ def _evened(weights: jax.Array) -> jax.Array:
     return jnp.sqrt(weights) / jnp.sqrt(weights).sum()
 
 
-@compiled(outermost=True)
+@jax.jit
 def for_exploring(fit: Fit, space: Space) -> Mixture:
     """One stack: the fit, its wider copies and the reference."""
     fit, share = _with_tails(fit, space, 0), 0.8 if space.event else 0.4
@@ -59,7 +58,7 @@ def for_exploring(fit: Fit, space: Space) -> Mixture:
     return Mixture._stacked(parts, jnp.concatenate([(1 - share) * _evened(fit.weights), share * fallback.weights]))
 
 
-@compiled(outermost=True)
+@jax.jit
 def polished(
     fit: Fit, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
 ) -> tuple[Defensive, jax.Array]:
@@ -113,7 +112,7 @@ def polished(
     return proposal, objectives.log_second_moment(log_weights, ratios[choice])
 
 
-@compiled(outermost=True)
+@jax.jit
 def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Array) -> tuple[Defensive, jax.Array]:
     """The chart's own law in the shapes of `like`, so that it needs no compilation of its own."""
     assert isinstance(like.fallback, Mixture)
@@ -124,7 +123,7 @@ def untuned(like: Defensive, z: jax.Array, log_weights: jax.Array, log_s: jax.Ar
     return proposal, objectives.log_second_moment(log_weights, jax.vmap(log_standard)(z) - log_s)
 
 
-@compiled()
+@jax.jit
 def log_moment_of(
     proposal: Distribution, space: Space, z: jax.Array, log_weights: jax.Array, log_s: jax.Array
 ) -> jax.Array:

@@ -1,5 +1,6 @@
 """Estimates of any length from one compilation of the estimator loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits
-from jaxis.core.compiler import compiled
 from jaxis.core.pytree import Tree
 from jaxis.distributions.base import Distribution
 from jaxis.engine import summary
-from jaxis.engine.loop import Loop, Tally
+from jaxis.engine.loop import Doubts, Loop, Tally
 from jaxis.engine.points import MAX_DRAWS, PointSet
 from jaxis.engine.terms import Form
 from jaxis.problems import Problem
@@ -42,25 +42,27 @@ class _Plan(NamedTuple):
         return PointSet(self.points, groups * size, groups, size, MOST_GROUPS * (self.points != "iid"), sizes)
 
 
-@compiled("plan")
+@functools.partial(jax.jit, static_argnames="plan")
 def _begin(problem: Problem, proposal: Distribution | None, plan: _Plan, shape: Any) -> tuple[Tally, Tree]:
     """An empty tally, and zeros shaped like the problem's value."""
     loop = Loop(problem, proposal, plan.point_set(*shape), total_draws=0)
     return loop.empty(), jax.tree.map(jnp.zeros_like, loop.form.value)
 
 
-@compiled("plan")
+@functools.partial(jax.jit, static_argnames="plan")
 def _resume(
     problem: Problem, proposal: Distribution | None, plan: _Plan, shape: Any, seed: jax.Array, tally: Tally, span: Any
 ) -> tuple[Tally, jax.Array]:
     loop = Loop(problem, proposal, plan.point_set(*shape), total_draws=0)
-    return loop.resume(seed, tally, span[0], span[1], plan.grain), loop.uncovered
+    return loop.resume(seed, tally, span[0], span[1], plan.grain), loop.doubts.uncovered
 
 
-@compiled("plan", "log", outermost=True)
+@functools.partial(jax.jit, static_argnames=("plan", "log"))
 def _conclude(tally: Tally, uncovered: jax.Array, value: Tree, plan: _Plan, shape: Any, log: bool) -> dict[str, Any]:
     """Compiled apart from the loop, so that all candidates share it."""
-    return summary.conclude(tally, Form(value, log, tally.pivot is not None), plan.point_set(*shape), True, uncovered)
+    return summary.conclude(
+        tally, Form(value, log, tally.pivot is not None), plan.point_set(*shape), Doubts(True, uncovered)
+    )
 
 
 class Runner:

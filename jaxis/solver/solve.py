@@ -11,6 +11,7 @@ import numpy as np
 from jaxis import problems
 from jaxis.core import bits, checks
 from jaxis.core import progress as progress_bar
+from jaxis.core.debugging import public
 from jaxis.core.pytree import is_traced
 from jaxis.diagnostics.status import Status, warn
 from jaxis.engine.points import MAX_DRAWS
@@ -43,6 +44,7 @@ class Tolerance(NamedTuple):
         return float(np.where(np.isnan(ratios), np.inf, ratios).max())
 
 
+@public
 def solve(
     key: jax.Array,
     problem: Problem,
@@ -93,7 +95,7 @@ def solve(
         ("final", result.evaluations),
     )
     fields = {**vars(result), "status": status, "evaluations": exploring + runner.spent}
-    warn(status, result.nonfinite)
+    warn(status, result.nonfinite, "solve")
     frozen = choosing.compact(chosen, problem)
     return Solution(**fields, proposal=frozen, method=chosen.name, points=chosen.points, stages=stages)
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits, checks
-from jaxis.core.compiler import compiled
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Pytree, Tree, float_type, ravel, unravel
 from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
@@ -74,7 +73,7 @@ def _fitted_box(target: Distribution) -> Box | None:
     return Box(low, high, *(unravel(jnp.asarray(a, float_type()), low) for a in (centre, (last - first) / 2)))
 
 
-@compiled()
+@jax.jit
 def _flat_draws(target: Distribution) -> jax.Array:
     return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), 1024))
 
@@ -107,6 +106,6 @@ def located(peaks: Any, space: Space) -> np.ndarray:
     return np.where(on_edge, 3 * np.sign(z), z)
 
 
-@compiled()
+@jax.jit
 def _to_normal(chart: Distribution, points: Tree) -> jax.Array:
     return jax.vmap(chart._to_normal)(points)

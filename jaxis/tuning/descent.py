@@ -1,8 +1,6 @@
 """One optax step on a proposal's parameters."""
 
-import functools
 import math
-import types
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxis.core.pytree import Hashable, Tree
+from jaxis.core.pytree import Static, Tree
+from jaxis.core.snapshots import snapshot
 from jaxis.distributions.base import Distribution
 
 _LBFGS_UPDATES = 3
@@ -58,9 +57,8 @@ def descend(
 
     def update(_: int, now: Descent) -> Descent:
         value, grad = jax.value_and_grad(value_fn)(now.coordinates)
-        updates, optimizer_state = optax.with_extra_args_support(optimizer).update(
-            grad, now.optimizer_state, now.coordinates, value=value, grad=grad, value_fn=value_fn
-        )
+        extras = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
+        updates, optimizer_state = _update(optimizer, grad, now, extras)
         return Descent(optax.apply_updates(now.coordinates, updates), optimizer_state)
 
     parts = jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)
@@ -72,31 +70,28 @@ def descend(
     return moved(after.coordinates), after
 
 
+def _update(optimizer: optax.GradientTransformation, grad: Tree, now: Descent, extras: dict[str, Any]) -> Any:
+    """Some optimisers need the loss or the function behind it, and a few refuse to be given them."""
+    update = optax.with_extra_args_support(optimizer).update
+    failures = []
+    for given in (extras, {}):
+        try:
+            return update(grad, now.optimizer_state, now.coordinates, **given)
+        except (TypeError, ValueError, AttributeError) as error:
+            failures.append(error)
+    raise TypeError(
+        f"optimizer cannot be used: its update raised {failures[0]!r}. tune gives it the gradient, plain parameters, "
+        f"and the keywords {', '.join(extras)}. optax.lookahead needs a pair of parameters instead, and "
+        "optax.MultiSteps does not pass those keywords on."
+    ) from failures[0]
+
+
 def _is_lbfgs(state: Any) -> bool:
     return isinstance(state, optax.ScaleByLBFGSState)
 
 
-class Optimizer(Hashable):
-    """An optimiser as a static argument. Two calls of `optax.adam(0.05)` compare equal, so compile once."""
-
-    def __init__(self, optimizer: Any) -> None:
-        if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-            raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
-        self.value, self.identity = optimizer, _recipe(optimizer, 0)
-
-
-def _recipe(value: Any, depth: int) -> Any:
-    """optax builds an optimiser from closures, which are the same if their code and contents are."""
-    if depth < 20 and isinstance(value, tuple):
-        return type(value), *(_recipe(item, depth + 1) for item in value)
-    if depth < 20 and isinstance(value, functools.partial):
-        return _recipe((value.func, value.args, tuple(value.keywords.items())), depth + 1)
-    closure = isinstance(value, types.FunctionType) and value.__globals__["__name__"].startswith("optax.")
-    if depth < 20 and closure:
-        try:
-            return value.__code__, _recipe(
-                (value.__defaults__, *(c.cell_contents for c in value.__closure__ or ())), depth + 1
-            )
-        except ValueError:  # A variable that was never assigned.
-            pass
-    return Hashable(value)
+def as_static(optimizer: Any) -> Static:
+    """optax builds an optimiser from closures, so two calls of `optax.adam(0.05)` hold the same, and compile once."""
+    if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")
+    return Static(optimizer, snapshot(optimizer))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxis.core import bits
-from jaxis.core.pytree import Tree, select, size
+from jaxis.core.pytree import Static, Tree, select, size
 from jaxis.diagnostics import support
 from jaxis.diagnostics.status import Status, flag
 from jaxis.distributions.base import Distribution, draws
@@ -29,7 +29,7 @@ _UNTRUSTED = 1e3
 
 
 class Settings(NamedTuple):
-    optimizer: descent.Optimizer
+    optimizer: Static
     steps: int
     n: int
     objective: str
@@ -49,6 +49,8 @@ class State(NamedTuple):
     misses: jax.Array
     broken: jax.Array
     nonfinite: jax.Array
+    log_failed: jax.Array
+    log_found: jax.Array
 
 
 class Tuning:
@@ -89,6 +91,8 @@ class Tuning:
             jnp.int32(0),
             jnp.array(False),
             zero,
+            -never,
+            -never,
         )
 
     def _draw(self, seed: jax.Array, state: State) -> tuple[Tree, jax.Array, jax.Array]:
@@ -162,7 +166,9 @@ class Tuning:
             recent_tempering=_towards(state.recent_tempering, tempered * 1.0, jnp.maximum(recency, 0.2)),
             misses=jnp.where(informed, 0, state.misses + 1),
             broken=broken,
-            nonfinite=state.nonfinite + jnp.sum(seen.nonfinite),
+            nonfinite=state.nonfinite + jnp.sum(seen.log_failed > -jnp.inf),
+            log_failed=jnp.maximum(state.log_failed, jnp.max(seen.log_failed - log_s)),
+            log_found=jnp.maximum(state.log_found, jnp.max(true_weights)),
         ), record
 
     def _is_sane(self, moved: Distribution, x: Tree, log_q: jax.Array) -> jax.Array:
@@ -182,7 +188,7 @@ class Tuning:
             flag(Status.NO_HITS, no_hits)
             | flag(Status.DIVERGED, diverged)
             | flag(Status.NOT_CONVERGED, (state.recent_tempering > 0.5) & ~no_hits & ~diverged)
-            | flag(Status.NOT_FINITE, state.nonfinite > 0)
+            | flag(Status.NOT_FINITE, state.log_failed > state.log_found)
             | flag(Status.SUPPORT_NOT_COVERED, support.uncovered(self.problem, self.given))
         )
         proposal = self._in_place(select(no_hits | diverged, state.best, state.average))

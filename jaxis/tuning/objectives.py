@@ -25,7 +25,8 @@ class Seen(NamedTuple):
     values: jax.Array
     """Shape (points, outputs)."""
     score: jax.Array | None
-    nonfinite: jax.Array
+    log_failed: jax.Array
+    """A bound on the log integrand where it was not finite, and -inf elsewhere."""
 
 
 def observe(problem: Problem, points: Tree, chart: Distribution | None = None) -> Seen:
@@ -37,9 +38,13 @@ def observe(problem: Problem, points: Tree, chart: Distribution | None = None) -
         values, log_density = ravel(outcome.value).astype(float_type()), outcome.log_density + log_jacobian
         values = _at_most_a_few(values, problem.log)
         usable = jnp.all(values < jnp.inf if problem.log else jnp.isfinite(values)) & jnp.isfinite(log_density)
-        score = None if outcome.score is None else jnp.where(usable, outcome.score, -jnp.inf)
-        nonfinite = ~usable & (outcome.log_density != -jnp.inf)
-        return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), score, nonfinite)
+        # What a failed draw may be worth: a probability moves by at most its weight, and anything else without bound.
+        log_failed = jnp.where(usable | (outcome.log_density == -jnp.inf), -jnp.inf, jnp.inf)
+        score = outcome.score
+        if score is not None:
+            log_failed = jnp.where(usable & jnp.isnan(score), log_density, log_failed)
+            score = jnp.where(usable & ~jnp.isnan(score), score, -jnp.inf)
+        return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), score, log_failed)
 
     return jax.lax.stop_gradient(jax.vmap(at)(points))
 

@@ -13,9 +13,9 @@ from jax import lax
 from jaxis import problems
 from jaxis.core import bits, checks
 from jaxis.core import progress as progress_bar
-from jaxis.core.compiler import compiled
+from jaxis.core.debugging import public
 from jaxis.core.pytree import size
-from jaxis.diagnostics.status import warn
+from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.vegas import Vegas
@@ -28,6 +28,7 @@ from jaxis.tuning.loop import Settings, State, Tuning
 MAX_STEPS = 10**7
 
 
+@public
 def tune(
     key: jax.Array,
     problem: Problem,
@@ -46,7 +47,7 @@ def tune(
     are independent of those that `estimate` makes with the same key.
 
     Args:
-        optimizer: Any optax optimiser; by default Adam with a falling rate. Steps are in units of the proposal's
+        optimizer: An optax optimiser; by default Adam with a falling rate. Steps are in units of the proposal's
             own width. A `Vegas` grid follows Lepage's rule and takes none.
         steps: By default 500, or 20 for a grid.
         n: The draws of each step; by default 2,000, or 10,000 for a grid.
@@ -62,30 +63,32 @@ def tune(
     if refines and (optimizer is not None or objective == "kl"):
         raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
     settings = Settings(
-        descent.Optimizer(optimizer),
+        descent.as_static(optimizer),
         checks.count("steps", (20 if refines else 500) if steps is None else steps, 1, MAX_STEPS),
         checks.count("n", (10_000 if refines else 2000) if n is None else n, 2, checks.MAX_KEPT),
         checks.one_of("objective", objective, objectives.NAMES),
         (freeze,) if isinstance(freeze, str) else tuple(freeze),
     )
     checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
-    with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
-        tuned, nonfinite = (
-            _in_blocks(key, problem, proposal, settings, advance)
-            if progress
-            else compiled_tune(key, problem, proposal, settings)
-        )
-    warn(tuned.status, nonfinite)
+
+    def run(problem: Problem) -> tuple[Tuned, jax.Array]:
+        with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
+            if progress:
+                return _in_blocks(key, problem, proposal, settings, advance)
+            return compiled_tune(key, problem, proposal, settings)
+
+    tuned, nonfinite = run(problem)
+    report("tune", tuned.status, nonfinite, problem, run)
     return tuned
 
 
-@compiled("settings")
+@functools.partial(jax.jit, static_argnames="settings")
 def _begin(problem: Problem, proposal: Distribution, settings: Settings) -> State:
     checks.at_most("n times the dimension", settings.n * size(problem.target._template()), checks.MAX_KEPT)
     return Tuning(problem, proposal, settings).begin()
 
 
-@compiled("settings")
+@functools.partial(jax.jit, static_argnames="settings")
 def _advance(
     key: jax.Array,
     problem: Problem,
@@ -97,14 +100,14 @@ def _advance(
     return lax.scan(functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps)
 
 
-@compiled("settings")
+@functools.partial(jax.jit, static_argnames="settings")
 def _finish(
     problem: Problem, proposal: Distribution, settings: Settings, state: State, history: History
 ) -> tuple[Tuned, jax.Array]:
     return Tuning(problem, proposal, settings).finish(state, history), state.nonfinite
 
 
-@compiled("settings", guard=False)
+@functools.partial(jax.jit, static_argnames="settings")
 def compiled_tune(
     key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings
 ) -> tuple[Tuned, jax.Array]:

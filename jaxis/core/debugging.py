@@ -1,0 +1,102 @@
+"""JAX's debugging switches, which should act on the user's function and not on the library around it.
+
+jaxis's own code broadcasts freely, passes through NaN in branches that it discards, and is far too slow uncompiled.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.extend.core
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class Switches(NamedTuple):
+    """Each field is named as JAX's context manager is."""
+
+    disable_jit: bool = False
+    debug_nans: bool = False
+    debug_infs: bool = False
+    numpy_rank_promotion: str = "allow"
+    numpy_dtype_promotion: Any = "standard"
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for name, value in self._asdict().items():
+                stack.enter_context(getattr(jax, name)(value))
+            yield
+
+    def while_tracing(self) -> "Switches":
+        return self._replace(disable_jit=False, debug_nans=False, debug_infs=False)
+
+
+OFF = Switches()
+_failures: list[BaseException] = []
+"""The last exception of a host callback, which XLA passes on only as text."""
+_users: contextvars.ContextVar[Switches] = contextvars.ContextVar("the user's switches", default=OFF)
+
+
+def of_user() -> Switches:
+    """How the switches stood when the user called the library."""
+    return _users.get()
+
+
+def _now() -> Switches:
+    config: Any = jax.config
+    return Switches(
+        config.jax_disable_jit,
+        config.jax_debug_nans,
+        config.jax_debug_infs,
+        config.jax_numpy_rank_promotion,
+        config.jax_numpy_dtype_promotion,
+    )
+
+
+def public(function: Callable[P, R]) -> Callable[P, R]:
+    """An entry to the library. It runs with the switches off, and raises a host function's own exceptions."""
+
+    @functools.wraps(function)
+    def entry(*args: P.args, **kwargs: P.kwargs) -> R:
+        call, switches = functools.partial(function, *args, **kwargs), _now()
+        if switches == OFF:
+            return _with_own_exceptions(call)
+        token = _users.set(switches)
+        try:
+            with OFF.applied():
+                return _with_own_exceptions(call)
+        finally:
+            _users.reset(token)
+
+    return entry
+
+
+def under_transformation() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    inside = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return inside != jax.extend.core.get_opaque_trace_state()
+
+
+@contextlib.contextmanager
+def remembering_failure() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        _failures[:] = [error]
+        raise
+
+
+def _with_own_exceptions(call: Callable[[], R]) -> R:
+    """`call()`, raising what a callback raised in place of XLA's report of it."""
+    try:
+        return call()
+    except (jax.errors.JaxRuntimeError, ValueError) as report:
+        if not _failures or "callback" not in str(report).lower():
+            raise
+    raise _failures.pop()

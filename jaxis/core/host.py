@@ -1,0 +1,169 @@
+"""Functions that JAX cannot trace, called back on the host."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import debugging
+from jaxis.core.pytree import Opaque, Pytree, Tree, float_type
+from jaxis.core.snapshots import Sealed
+
+
+def host_function(
+    function: Callable[..., Any], *, shape: tuple[int, ...] = (), vectorized: bool = True
+) -> Callable[..., jax.Array]:
+    """Wraps a function that JAX cannot trace, so that it can serve as `f`, a score or a log density.
+
+    `function(x, *args)` gets NumPy arrays: a batch of points, shape (batch, ...), and `args` as they were
+    given. It returns shape (batch, *shape). With `vectorized=False` it gets one point at a time. It must
+    be free of side effects that matter, and no gradient passes through it.
+    """
+    if not callable(function):
+        raise TypeError(f"function must be callable, not {function!r}")
+    return HostFunction(function, tuple(shape), bool(vectorized))
+
+
+class HostFunction(Sealed):
+    """What `host_function` returns: a function of one point, which `vmap` turns into one call for the batch."""
+
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], vectorized: bool) -> None:
+        self.function, self.shape, self.vectorized = function, shape, vectorized
+
+    def __call__(self, x: Tree, *args: Any) -> jax.Array:
+        return called_back(self._on_batch, jax.ShapeDtypeStruct(self.shape, float_type()), x, packed(args))
+
+    def _on_batch(self, x: Tree, args: tuple[Any, ...]) -> np.ndarray:
+        if self.vectorized:
+            values = self.function(x, *args)
+        else:
+            values = [at_point(self.function, point, args) for point in points_of(x)]
+        if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
+            raise ValueError("host_function got masked values: fill them, with 0 if those points count for nothing")
+        if np.iscomplexobj(values):
+            raise TypeError("host_function got complex values: return their two parts, with shape=(2,)")
+        count = len(jax.tree.leaves(x)[0])
+        if np.shape(values) != (count, *self.shape):
+            raise ValueError(
+                f"host_function expected shape {(count, *self.shape)} for {count} points, but got "
+                f"{np.shape(values)}: set shape=, or vectorized=False if the function takes one point"
+            )
+        return np.asarray(values)
+
+
+def points_of(batch: Tree) -> Iterator[Tree]:
+    leaves, structure = jax.tree.flatten(batch)
+    return map(structure.unflatten, zip(*leaves, strict=True))
+
+
+def at_point(function: Callable[..., Any], point: Tree, args: tuple[Any, ...]) -> Any:
+    try:
+        return function(point, *args)
+    except Exception as error:
+        error.add_note(f"jaxis called the function at the point {point!r}")
+        raise
+
+
+class Bytes(Pytree):
+    """A number or an array that crosses the device bit for bit, whatever JAX's precision."""
+
+    data: jax.Array
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    kind: type
+    _static = ("dtype", "shape", "kind")
+
+    def __init__(self, value: np.ndarray | np.generic | float) -> None:
+        array = np.asarray(value)
+        data = np.frombuffer(array.tobytes(), np.uint8)
+        self._set(data=data, dtype=array.dtype, shape=array.shape, kind=type(value))
+
+    def value(self) -> Any:
+        array = np.array(self.data).view(self.dtype).reshape(self.shape)
+        return array if self.kind is np.ndarray else self.kind(array[()])
+
+
+def _is_bytes(node: object) -> bool:
+    return isinstance(node, Bytes)
+
+
+def packed(args: Tree) -> Tree:
+    """`args` with every number and NumPy array as `Bytes`, so that new values compile nothing."""
+
+    def pack(leaf: Any) -> Any:
+        plain = type(leaf) in (bool, int, float, complex, np.ndarray) or isinstance(leaf, np.number)
+        return Bytes(leaf) if plain and np.asarray(leaf).dtype.kind in "biufc" else leaf
+
+    return jax.tree.map(pack, args, is_leaf=_is_bytes)
+
+
+def unpacked(args: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.value() if _is_bytes(leaf) else leaf, args, is_leaf=_is_bytes)
+
+
+def called_back(on_batch: Callable[[Tree, Any], Tree], result: Tree, x: Tree, args: Tree) -> Tree:
+    """`on_batch(points, args)` for the one point `x`. `result` has the shapes and types of one point's value."""
+    held = Opaque(args)
+
+    @jax.custom_batching.custom_vmap
+    def batched(x: Tree, arrays: list[jax.Array | None]) -> Tree:
+        count = len(jax.tree.leaves(x)[0])
+        types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (x, arrays))
+        wanted = jax.tree.map(lambda like: jax.ShapeDtypeStruct((count, *like.shape), like.dtype), result)
+
+        def on_host(*inputs: Tree) -> Tree:
+            points, given = jax.tree.map(_from_words_on_host, inputs, types)
+            with debugging.remembering_failure():
+                values = on_batch(points, unpacked(held.with_arrays(given).value))
+                return jax.tree.map(_to_words_on_host, values, wanted)
+
+        words = jax.pure_callback(on_host, jax.tree.map(_words_like, wanted), *jax.tree.map(_to_words, (x, arrays)))
+        return jax.tree.map(_from_words, words, wanted)
+
+    @batched.def_vmap
+    def merge_batches(count: int, has_axis: list[Tree], x: Tree, arrays: Tree) -> tuple[Tree, Tree]:
+        def spread(tree: Tree, has_axis: Tree) -> Tree:
+            return jax.tree.map(lambda leaf, has: leaf if has else jax.lax.broadcast(leaf, (count,)), tree, has_axis)
+
+        x = spread(x, has_axis[0])
+        if any(jax.tree.leaves(has_axis[1])):
+            values = jax.lax.map(lambda pair: batched(*pair), (x, spread(arrays, has_axis[1])))
+        else:
+            merged = batched(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), x), arrays)
+            values = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), merged)
+        return values, jax.tree.map(lambda _: True, values)
+
+    values = batched(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x), held.arrays)
+    return jax.tree.map(lambda leaf: leaf[0], values)
+
+
+# A callback may run on a thread where JAX's scoped switch to 64 bits is off, and JAX would then round what it
+# passes. So wide numbers cross as pairs of 32-bit words.
+
+
+def _is_wide(like: jax.Array | jax.ShapeDtypeStruct) -> bool:
+    return like.dtype in (np.float64, np.int64, np.uint64)
+
+
+def _words_like(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*like.shape, 2), np.uint32) if _is_wide(like) else like
+
+
+def _to_words(array: jax.Array) -> jax.Array:
+    return jax.lax.bitcast_convert_type(array, np.uint32) if _is_wide(array) else array
+
+
+def _from_words(words: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
+    return jax.lax.bitcast_convert_type(words, like.dtype) if _is_wide(like) else words
+
+
+def _to_words_on_host(values: np.ndarray, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    with np.errstate(over="ignore"):  # The infinity is flagged.
+        array = np.ascontiguousarray(values, like.dtype)
+    return array[..., None].view(np.uint32) if _is_wide(like) else array
+
+
+def _from_words_on_host(words: jax.Array, like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.array(words).view(like.dtype).reshape(like.shape) if _is_wide(like) else np.array(words)

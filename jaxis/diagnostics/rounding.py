@@ -1,0 +1,66 @@
+"""Where floating-point numbers are too coarse for a problem."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Tree, float_type
+from jaxis.distributions.base import Bounds, Distribution, inward
+
+_PROBES = 8
+"""Draws that measure a width, for each of as many components of a mixture."""
+_PATTERNS = 61
+"""Coordinates with a pattern of their own. Further ones repeat them, which keeps the constants small."""
+_ORDINARY = 16
+"""Up to this many times the machine's epsilon, coarseness is within the floor that every error bar has."""
+
+
+def coarseness(proposal: Distribution) -> jax.Array:
+    """Half the gap between neighbouring floats, in units of the proposal's width, on the worst axis.
+
+    To shift every draw by that much moves a mean by at most as many deviations of its terms (Cramér and Rao).
+    """
+    picks = np.array([0.5]) if proposal._strata() is None else (np.arange(_PROBES) + 0.5) / _PROBES
+    noise = _probing_noise(proposal._width(), proposal._needs_key())
+
+    def draw_all(pick: jax.Array) -> Tree:
+        return jax.vmap(lambda one: proposal._draw(one._replace(pick=pick)))(noise)
+
+    worst, info = jnp.zeros(()), jnp.finfo(float_type())
+    for x in jax.tree.leaves(jax.vmap(draw_all)(picks.astype(float_type()))):
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            low, high = x.min(1), x.max(1)
+            width = jnp.maximum((high - low) / 3, info.tiny)  # Eight normal draws span about three deviations.
+            ratio = jnp.abs(low / 2 + high / 2) * (jnp.finfo(x.dtype).eps / 2) / width
+            # Other libraries give counts as floats, and those may well all be the same.
+            count = proposal._needs_key() & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < 2**16)
+            worst = jnp.maximum(worst, jnp.max(jnp.where(count | jnp.isnan(ratio), 0, ratio)))
+    return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+
+
+def _probing_noise(width: int, keyed: bool) -> Noise:
+    """Each coordinate takes the same evenly spread quantiles, in an order of its own."""
+    rng = np.random.default_rng(0)
+    u = rng.permuted(np.tile((np.arange(_PROBES)[:, None] + 0.5) / _PROBES, min(width, _PATTERNS)), axis=0)
+
+    def widened(table: np.ndarray) -> jax.Array:
+        table = table.astype(float_type())
+        return table if width <= _PATTERNS else jnp.tile(table, -(-width // _PATTERNS))[:, :width]
+
+    keys = rng.integers(2**32, size=(_PROBES, 2), dtype=np.uint32) if keyed else None
+    return Noise(widened(u - (u > 0.5)), widened(scipy.special.ndtri(u)), None, keys)  # type: ignore[arg-type]
+
+
+def at_a_limit(x: Tree, bounds: Bounds) -> jax.Array:
+    """Whether `x` is as near a limit as floats go, so that it stands for every point beyond as well."""
+
+    def on_any_axis(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return jnp.array(False)
+        return jnp.any((x <= inward(low, 1, x.dtype)) | (x >= inward(high, -1, x.dtype)))
+
+    return functools.reduce(jnp.logical_or, jax.tree.leaves(jax.tree.map(on_any_axis, x, *bounds)))
