@@ -75,7 +75,9 @@ def with_sobol(name: str, seed: int, budget: int) -> Answer:
 @functools.cache
 def in_standard_space(name: str) -> tuple[Counted, int]:
     problem = in_float64(name)
-    return Counted(lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold), problem.target._width()
+    return Counted(
+        lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold
+    ), problem.target._facts().width
 
 
 def with_openturns(method: str, name: str, seed: int, budget: int) -> Answer:

@@ -18,7 +18,7 @@ from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.truncated import Truncated
 from jaxis.distributions.vegas import Vegas
 from jaxis.estimators import estimate, replicate, sample
-from jaxis.problems import Expectation, Integral, Probability
+from jaxis.problems import Expectation, Integral, Probability, Quantile, Shortfall
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.solver.solve import solve
 from jaxis.storage import load, save
@@ -28,7 +28,8 @@ from jaxis.weighted import WeightedSample
 
 # fmt: off
 __all__ = [
-    "Integral", "Expectation", "Probability", "Unnormalized", "host_function", "assume_continuous",
+    "Integral", "Expectation", "Probability", "Quantile", "Shortfall",
+    "Unnormalized", "host_function", "assume_continuous",
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
     "LogNormal", "Gumbel", "Bernoulli", "Categorical",
     "Mixture", "Defensive", "Truncated", "Joint", "Vegas", "Custom", "Family",

@@ -39,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"tuned: {tuned}\n", flush=True)
 
     target = example.problem.target
-    samplable = not isinstance(target, Region) or (target.finite and target._normalized())
+    samplable = not isinstance(target, Region) or (target.finite and target._facts().normalized)
     proposals = {"plain Monte Carlo": None} if samplable else {"untuned": example.start}
     try:
         table = jaxis.compare(

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxis.core import checks
+from jaxis.core.arrays import on_host
 from jaxis.core.debugging import public
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics.status import describe
@@ -43,13 +44,10 @@ class Comparison:
         return "\n\n".join([*tables, "\n".join(flags)] if flags else tables)
 
     def _statistics(self, run: Replicates) -> dict[str, np.ndarray]:
-        def flat(tree: Tree) -> np.ndarray:
-            return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
-
-        found = {"estimate": flat(run.mean), "variance": flat(run._spread) ** 2}
+        found = {"estimate": on_host(run.mean), "variance": on_host(run._spread) ** 2}
         if self.exact is not None:
-            found = {"exact": flat(run._like_values(self.exact)), **found, "bias": flat(run.bias(self.exact))}
-            found |= {"RMSE": flat(run.rmse(self.exact)), "95% coverage": flat(run.coverage(self.exact))}
+            found = {"exact": on_host(run._like_values(self.exact)), **found, "bias": on_host(run.bias(self.exact))}
+            found |= {"RMSE": on_host(run.rmse(self.exact)), "95% coverage": on_host(run.coverage(self.exact))}
         return found
 
 

@@ -13,7 +13,7 @@ from jaxis.distributions.base import Distribution, confine, shapes
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.ellipsoid import upright
 from jaxis.distributions.foreign import as_distribution
-from jaxis.distributions.warped import Warped
+from jaxis.distributions.warped import Box, Warped
 from jaxis.targets import Region, Unnormalized, Volume
 
 
@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     """The target's. It is -inf outside the support, where `value` means nothing."""
     value: Tree
     score: jax.Array | None = None
-    """How far past its threshold an event is. Where it is NaN, the event counts as missed."""
+    """That of an event. Where it is NaN, the event counts as missed."""
     says_infinity: jax.Array | bool = False
     """Whether an infinite score may be meant, since the function's own code holds an infinity."""
 
@@ -36,6 +36,7 @@ class Problem(Pytree):
     target: Distribution | Region
     log: bool
     _static = ("log",)
+    _rebuilt = True
 
     def _pose(self, function: Function, target: Any, log: bool) -> None:
         target = target if isinstance(target, Region) else as_distribution("target", target)
@@ -71,7 +72,10 @@ class Problem(Pytree):
         if target.finite and isinstance(target.low, jax.Array):
             return Uniform._make(low=target.low, high=target.high)
         d = size(target.low)
-        return Warped(upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)), target._chart())
+        return Warped(
+            upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)),
+            Box(target.low, target.high, target._start()),
+        )
 
     def _for_unnormalized_proposal(self) -> "Problem":
         return self
@@ -144,8 +148,21 @@ class Expectation(Problem):
         return self.function.callable.value
 
 
-class Probability(Problem):
-    """P(score(X, *args) > threshold) for X from `target`.
+class Scored(Problem):
+    """A question about the upper tail of a scalar score."""
+
+    @property
+    def score(self) -> Callable[..., Any]:
+        return self.function.callable.value
+
+    def _outcome(self, x: Tree) -> Outcome:
+        traced = jax.make_jaxpr(self.function.scalar)(x)
+        (score,) = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(x))
+        return Outcome(self.target._log_density(x), score, score, jaxprs.holds_infinity(traced.jaxpr))
+
+
+class Probability(Scored):
+    """P(score(X, *args) > threshold) for X from `target`. A vector of thresholds gives the exceedance curve.
 
     `score` takes one point and returns a scalar. Tuning climbs it to reach an event that no draw has hit.
     """
@@ -157,25 +174,40 @@ class Probability(Problem):
     ) -> None:
         self._pose(Function("score", score, args), target, False)
         self._set(threshold=checks.real("threshold", threshold, infinite=True))
-        checks.require("threshold", self.threshold.ndim == 0, "be a scalar", self.threshold)
-
-    @property
-    def score(self) -> Callable[..., Any]:
-        return self.function.callable.value
+        checks.require("threshold", self.threshold.ndim <= 1, "be a scalar or a vector", self.threshold)
 
     def _outcome(self, x: Tree) -> Outcome:
-        traced = jax.make_jaxpr(self.function.scalar)(x)
-        (score,) = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(x))
-        largest = jnp.finfo(score.dtype).max
-        margin = score - jnp.clip(self.threshold, -largest, largest)  # Both may be infinite.
-        meant = jaxprs.holds_infinity(traced.jaxpr) | (self.threshold == -jnp.inf)
-        return Outcome(self.target._log_density(x), score > self.threshold, margin, meant)
+        outcome = super()._outcome(x)
+        return outcome._replace(value=outcome.value > self.threshold)
 
 
-def checked(problem: Any, proposal: Any) -> tuple[Problem, Distribution | None]:
+class Risk(Scored):
+    """A measure of the score's upper `tail`, which is not a mean, and so needs `solve`."""
+
+    tail: jax.Array
+
+    def __init__(self, score: Callable[..., Any], target: Any, tail: Any, *, args: tuple[Any, ...] = ()) -> None:
+        self._pose(Function("score", score, args), target, False)
+        self._set(tail=checks.satisfying("tail", tail, lambda p: (p > 0) & (p < 1), "lie strictly between 0 and 1"))
+        checks.require("tail", self.tail.ndim <= 1, "be a scalar or a vector", self.tail)
+
+
+class Quantile(Risk):
+    """The value at risk: the t with P(score(X, *args) > t) = `tail`, a scalar or a vector, for X from `target`."""
+
+
+class Shortfall(Risk):
+    """The expected shortfall: the mean of score(X, *args) over its worst `tail`, a scalar or a vector."""
+
+
+def checked(problem: Any, proposal: Any, *, solving: bool = False) -> tuple[Problem, Distribution | None]:
     """A verb's first arguments. Shapes are compared later, once for each compilation, by `matched`."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be an Integral, an Expectation or a Probability, not {problem!r}")
+        raise TypeError(
+            f"problem must be an Integral, an Expectation or a Probability, or for solve a Quantile or a Shortfall, not {problem!r}"
+        )
+    if isinstance(problem, Risk) and not solving:
+        raise TypeError(f"problem is a {type(problem).__name__}, which is not a mean of draws: use jaxis.solve")
     releases.warn_if_broken()
     if debugging.of_user().disable_jit and not debugging.under_transformation():
         problem = problem._eager()
@@ -186,9 +218,9 @@ def matched(problem: Problem, proposal: Distribution | None) -> tuple[Problem, D
     """The problem, a proposal that fits it, and whether estimates self-normalise."""
     proposal = problem._default_proposal() if proposal is None else proposal
     wanted, drawn = problem.target._template(), proposal._template()
-    checks.at_most("the dimension of the problem", max(size(wanted), proposal._width()), checks.MAX_DIMENSION)
+    checks.at_most("the dimension of the problem", max(size(wanted), proposal._facts().width), checks.MAX_DIMENSION)
     if shapes(wanted) != shapes(drawn):
         raise ValueError(f"proposal draws points of shape {shapes(drawn)}, but the problem needs {shapes(wanted)}")
-    if not proposal._normalized():
+    if not proposal._facts().normalized:
         return problem._for_unnormalized_proposal(), proposal, True
-    return problem, proposal, not problem.target._normalized()
+    return problem, proposal, not problem.target._facts().normalized

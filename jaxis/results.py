@@ -96,27 +96,6 @@ class Estimate(_Flagged):
 
 
 @result
-class Solution(Estimate):
-    """The `Estimate` that `solve` returns, with how it was reached."""
-
-    proposal: Distribution
-    method: str = static()
-    """What was chosen, in words."""
-    points: str = static()
-    """The point set of the final run, as `estimate` takes it."""
-    stages: tuple[tuple[str, int], ...] = static()
-
-    @property
-    def spent(self) -> dict[str, int]:
-        """The evaluations that went on exploring, on pilot runs and on the final run."""
-        return dict(self.stages)
-
-    def _lines(self) -> list[str]:
-        spent = ", ".join(f"{count:,} {stage}" for stage, count in self.stages)
-        return [*super()._lines(), f"{self.method}, {self.points} points; {spent}"]
-
-
-@result
 class Replicates(_Flagged):
     """Independent estimates. `values` and `stderrs` are shaped like `f`'s value, after an axis of replicates."""
 

@@ -15,38 +15,15 @@ import numpy as np
 
 from jaxis.core.debugging import public
 from jaxis.core.pytree import float_type
-from jaxis.distributions import (
-    continuous,
-    discrete,
-    ellipsoid,
-    gamma,
-    gaussian,
-    joint,
-    mixture,
-    truncated,
-    vegas,
-    warped,
-)
-from jaxis.distributions.base import Distribution, draws
+from jaxis.distributions.base import SAVED, Distribution, draws
 
 VERSION = 1
-"""The names and fields of the classes below are the format. To change one, raise this and add a migration."""
+"""The names and fields of the classes marked `saved` are the format. To change one, raise this and add a migration."""
 
 _SMALL_FILE, _MOST_GROWTH = 2**24, 10
 """A file may unpack to 16 MB, or to ten times its size. `save` does not compress, so what it writes always passes."""
 _SUM_TOLERANCE = 1e-4
 """Far above the rounding of any sum of weights in float32."""
-
-_CLASSES: dict[str, type[Distribution]] = {
-    kind.__name__: kind
-    for kind in (
-        *(gaussian.Normal, gaussian.MultivariateNormal, gaussian.LowRankNormal),
-        *(continuous.Uniform, continuous.Exponential, continuous.LogNormal, continuous.Gumbel),
-        *(gamma.Gamma, gamma.Beta, gamma.StudentT, discrete.Bernoulli, discrete.Categorical),
-        *(mixture.Mixture, mixture.Defensive, truncated.Truncated, joint.Joint, vegas.Vegas),
-        *(ellipsoid.Ellipsoid, ellipsoid.UprightEllipsoid, warped.Warped, warped.Box, warped.Probit),
-    )
-}
 
 
 @public
@@ -124,7 +101,7 @@ def _encoded(node: Any, arrays: dict[str, Any]) -> Any:
         return {type(node).__name__: [_encoded(item, arrays) for item in node]}
     if type(node) is dict:
         return {"dict": [_encoded(pair, arrays) for pair in node.items()]}
-    if _CLASSES.get(type(node).__name__) is type(node):
+    if SAVED.get(type(node).__name__) is type(node):
         return {
             "class": type(node).__name__,
             "fields": {name: _encoded(vars(node)[name], arrays) for name in node._fields},
@@ -147,7 +124,7 @@ def _decoded(node: Any, arrays: Any) -> Any:
             return tuple(_decoded(item, arrays) for item in items)
         case {"dict": pairs}:
             return dict(_decoded(pair, arrays) for pair in pairs)
-        case {"class": name, "fields": fields} if name in _CLASSES and set(fields) == set(_CLASSES[name]._fields):
+        case {"class": name, "fields": fields} if name in SAVED and set(fields) == set(SAVED[name]._fields):
             return _built(name, {field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")
 
@@ -169,7 +146,7 @@ def _built(kind: str, fields: dict[str, Any]) -> Distribution:
             raise OverflowError(f"{kind}.{name} overflows {float_type()}: set JAX_ENABLE_X64=1")
     if fault := _fault(kind, fields):
         raise OverflowError(f"{fault}, which it is not in {float_type()}: set JAX_ENABLE_X64=1")
-    return _CLASSES[kind]._make(**each_array(jnp.asarray))
+    return SAVED[kind]._make(**each_array(jnp.asarray))
 
 
 def _fault(kind: str, fields: dict[str, Any]) -> str | None:
@@ -185,7 +162,7 @@ def _fault(kind: str, fields: dict[str, Any]) -> str | None:
 
 
 def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Any, str]]:
-    if name in ("low", "high") and kind in ("Truncated", "Box"):
+    if name in ("low", "high") and kind in ("Truncated", "Box", "LogBox"):
         yield ~np.isnan(x), "a number"
         return
     yield np.isfinite(x), "finite"

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks
+from jaxis.core.arrays import Array, namespace, on_host
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Pytree, Tree, is_traced, ravel
-from jaxis.distributions.base import Bounds, floats, interior_point
-from jaxis.distributions.warped import Box
+from jaxis.core.pytree import Pytree, Tree, is_traced, size
+from jaxis.distributions.base import Bounds, Facts, floats, interior_point
 
 
 class Region(Pytree):
@@ -22,6 +22,7 @@ class Region(Pytree):
     finite: bool
     """Whether every limit is finite. Traced limits are taken to be."""
     _static = ("finite",)
+    _rebuilt = True
 
     def _template(self) -> Tree:
         return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)
@@ -32,11 +33,16 @@ class Region(Pytree):
     def _log_density(self, x: Tree) -> jax.Array:
         return jnp.zeros(())
 
-    def _normalized(self) -> bool:
-        return True
+    def _facts(self) -> Facts:
+        return Facts(size(self.low))
 
-    def _chart(self) -> Box:
-        return Box(self.low, self.high, jax.tree.map(interior_point, self.low, self.high))
+    def _open_ends(self) -> np.ndarray:
+        """How many of its two limits are infinite, for each axis."""
+        return np.isinf(on_host(self.low)).astype(int) + np.isinf(on_host(self.high))
+
+    def _start(self) -> Tree:
+        """A point inside, around which unbounded axes are first searched."""
+        return jax.tree.map(interior_point, self.low, self.high)
 
 
 class Volume(Region):
@@ -45,7 +51,7 @@ class Volume(Region):
     def __init__(self, low: Any, high: Any) -> None:
         low, high = checks.limits(low, high, infinite=True)
         finite = _finite(low, high)
-        low, high = jnp.broadcast_arrays(low, high)
+        low, high = checks.broadcast(low, high)
         self._set(low=low, high=high, finite=finite)
 
 
@@ -71,14 +77,15 @@ class Unnormalized(Region):
         start = jax.tree.map(lambda leaf: checks.real("start", leaf), as_arrays(start))
         if not jax.tree.leaves(start):
             raise ValueError(f"start must be one point, not {start!r}")
-        with jax.ensure_compile_time_eval():
-            low, high = _like("low", low, start), _like("high", high, start)
-            first, last = checks.limits(ravel(low), ravel(high), infinite=True)
-            if not is_traced((start, low, high)):
-                within = (first <= ravel(start)) & (ravel(start) <= last)
-                checks.require("start", within, "lie between low and high", ravel(start))
+        low, high = _like("low", low, start), _like("high", high, start)
+        if not is_traced((low, high)):
+            first, last = on_host(low), on_host(high)
+            checks.limits(first, last, infinite=True)
+            if not is_traced(start):
+                point = on_host(start)
+                checks.require("start", (first <= point) & (point <= last), "lie between low and high", point)
         density = Function("log_density", log_density, args)
-        self._set(density=density, start=start, low=low, high=high, finite=_finite(first, last))
+        self._set(density=density, start=start, low=low, high=high, finite=_finite(*jax.tree.leaves((low, high))))
 
     @property
     def log_density(self) -> Callable[..., Any]:
@@ -87,14 +94,14 @@ class Unnormalized(Region):
     def _log_density(self, x: Tree) -> jax.Array:
         return self.density.scalar(x)
 
-    def _normalized(self) -> bool:
-        return False
+    def _facts(self) -> Facts:
+        return Facts(size(self.low), normalized=False, fills_bounds=False)
 
-    def _chart(self) -> Box:
-        def centre(start: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-            return jnp.where((low < start) & (start < high), start, interior_point(low, high))
+    def _start(self) -> Tree:
+        def inside(start: Array, low: Array, high: Array) -> Array:
+            return namespace(start, low).where((low < start) & (start < high), start, interior_point(low, high))
 
-        return Box(self.low, self.high, jax.tree.map(centre, self.start, self.low, self.high))
+        return jax.tree.map(inside, self.start, self.low, self.high)
 
 
 def _finite(*limits: jax.Array) -> bool:
@@ -106,7 +113,7 @@ def _like(name: str, limit: Tree, start: Tree) -> Tree:
 
     def spread(value: Any, part: Tree) -> Tree:
         array = checks.real(name, value, infinite=True)
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(array, leaf.shape), part)
+        return jax.tree.map(lambda leaf: checks.broadcast_to(array, leaf.shape), part)
 
     limit = as_arrays(limit)
     try:

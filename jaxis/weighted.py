@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks
+from jaxis.core.arrays import effective_size, relative_weights
 from jaxis.core.debugging import public
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.pytree import Pytree, Tree, is_traced
@@ -61,8 +62,7 @@ class WeightedSample(Pytree):
     @property
     def ess(self) -> jax.Array:
         """(Σw)² / Σw²."""
-        weights = _relative(self.log_weights)
-        return jnp.sum(weights) ** 2 / jnp.maximum(jnp.sum(weights**2), 1)
+        return effective_size(self.log_weights)
 
     @property
     @public
@@ -146,17 +146,12 @@ def _one(x: Tree) -> bool:
     return True
 
 
-def _relative(log_weights: jax.Array) -> jax.Array:
-    top = jnp.max(log_weights)
-    return jnp.exp(log_weights - jnp.where(top == -jnp.inf, 0, top))
-
-
 _smooth = jax.jit(pareto.smooth)
 
 
 @jax.jit
 def _khat(log_weights: jax.Array) -> jax.Array:
-    return pareto.shape_of_tail(_relative(log_weights), pareto.tail_length(len(log_weights)))
+    return pareto.shape_of_tail(relative_weights(log_weights), pareto.tail_length(len(log_weights)))
 
 
 @functools.partial(jax.jit, static_argnames="normalized")
@@ -186,13 +181,13 @@ def first_reaching(weights: jax.Array, levels: jax.Array) -> jax.Array:
 @functools.partial(jax.jit, static_argnames=("n", "systematic"))
 def resampled_indices(key: jax.Array, log_weights: jax.Array, n: int, systematic: bool) -> jax.Array:
     u = (jnp.arange(n) + jax.random.uniform(key)) / n if systematic else jax.random.uniform(key, (n,))
-    return first_reaching(_relative(log_weights), u)
+    return first_reaching(relative_weights(log_weights), u)
 
 
 @jax.jit
 def _quantile(points: Tree, log_weights: jax.Array, q: jax.Array) -> Tree:
     def of_coordinate(x: jax.Array) -> jax.Array:
-        x, weights = jax.lax.sort_key_val(x, _relative(log_weights))
+        x, weights = jax.lax.sort_key_val(x, relative_weights(log_weights))
         return x[first_reaching(weights, q)]
 
     def of_leaf(leaf: jax.Array) -> jax.Array:
@@ -205,7 +200,7 @@ def _quantile(points: Tree, log_weights: jax.Array, q: jax.Array) -> Tree:
 def _histogram(x: jax.Array, log_weights: jax.Array, edges: jax.Array, *, normalized: bool) -> Histogram:
     n, count = len(x), len(edges) - 1
     index = jnp.where(x == edges[-1], count - 1, jnp.searchsorted(edges, x, side="right") - 1)
-    weights = _relative(log_weights)
+    weights = relative_weights(log_weights)
 
     def per_bin(values: jax.Array) -> jax.Array:
         # Summing block by block keeps a float32 total from drifting.

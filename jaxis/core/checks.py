@@ -34,8 +34,7 @@ def real(name: str, value: Any, *, infinite: bool = False) -> jax.Array:
     require(name, host.size > 0, "not be empty", host)
     require(name, ~np.isnan(host), "not be NaN", host)
     require(name, infinite | np.isfinite(host), "be finite", host)
-    with jax.ensure_compile_time_eval():  # A constant stays checkable inside the caller's jit.
-        return jnp.asarray(host)
+    return _placed(host)
 
 
 def require(name: str, holds: Any, what: str, value: Any) -> None:
@@ -60,7 +59,9 @@ def probabilities(name: str, value: Any) -> jax.Array:
     array = satisfying(name, value, lambda x: x >= 0, "not be negative")
     require(name, array.ndim > 0, "be a vector", array)
     satisfying(name, array, lambda x: x.sum(-1) > 0, "have a positive sum")
-    return array / array.sum(-1, keepdims=True)
+    if is_traced(array):
+        return array / array.sum(-1, keepdims=True)
+    return _placed(np.asarray(array) / np.asarray(array).sum(-1, keepdims=True))
 
 
 def broadcast_shape(**arrays: jax.Array | jax.ShapeDtypeStruct) -> tuple[int, ...]:
@@ -69,6 +70,23 @@ def broadcast_shape(**arrays: jax.Array | jax.ShapeDtypeStruct) -> tuple[int, ..
     except ValueError:
         shapes = " and ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(f"the shapes of {shapes} do not broadcast") from None
+
+
+def broadcast_to(array: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """On the host if it can, where a new shape compiles nothing."""
+    if is_traced(array):
+        return jnp.broadcast_to(array, shape)
+    return _placed(np.broadcast_to(array, shape))
+
+
+def broadcast(*arrays: jax.Array) -> list[jax.Array]:
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    return [broadcast_to(array, shape) for array in arrays]
+
+
+def _placed(array: np.ndarray) -> jax.Array:
+    with jax.ensure_compile_time_eval():  # A constant stays checkable inside the caller's jit.
+        return jax.device_put(array.copy())
 
 
 def limits(low: Any, high: Any, *, infinite: bool) -> tuple[jax.Array, jax.Array]:

@@ -108,7 +108,7 @@ def as_arrays(tree: Any, name: str | None = None) -> Tree:
         if name is not None:
             _require_held(name, leaf)
         with jax.ensure_compile_time_eval():
-            return jnp.asarray(np.asarray(leaf))
+            return jax.device_put(np.array(leaf))
 
     return jax.tree.map(convert, tree, is_leaf=_is_numeric)
 

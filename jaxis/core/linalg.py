@@ -1,4 +1,4 @@
-"""Matrix products at full precision, and factorisations that are safe under `vmap`."""
+"""Factorisations that are safe under `vmap`."""
 
 import functools
 from collections.abc import Callable
@@ -7,10 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """A matrix product at full precision, which is not the default on a GPU."""
-    return jnp.matmul(a, b, precision="highest")
+from jaxis.core.arrays import product
 
 
 def _one_at_a_time(factorise: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
@@ -48,10 +45,3 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     inverse = inverse_lower(lower)
     inner = product(product(inverse, (tangents[0] + tangents[0].T) / 2), inverse.T)
     return lower, product(lower, jnp.tril(inner) * (1 - jnp.eye(len(lower)) / 2))
-
-
-@_one_at_a_time
-def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Eigenvalues and eigenvectors of a symmetric matrix, with no derivative."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return values, vectors

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import inspect
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxis.core.debugging import public
-from jaxis.core.snapshots import Same, snapshot
+from jaxis.core.snapshots import Same, Sealed, snapshot
 
 Tree: TypeAlias = Any
 """A pytree of arrays."""
@@ -29,6 +30,8 @@ class Pytree:
 
     _static: ClassVar[tuple[str, ...]] = ()
     _fields: ClassVar[tuple[str, ...]] = ()
+    _rebuilt: ClassVar[bool] = False
+    """Whether an instance remembers its arguments, for `in_float64`."""
 
     def __init_subclass__(cls) -> None:
         own = [name for name, kind in inspect.get_annotations(cls).items() if "ClassVar" not in str(kind)]
@@ -48,7 +51,7 @@ class Pytree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
         if "__init__" in vars(cls):
-            cls.__init__ = public(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = public(_recording(cls.__init__) if cls._rebuilt else cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
     def _make(cls, **fields: Any) -> Self:
@@ -61,7 +64,7 @@ class Pytree:
         vars(self).update(fields)
 
     def _replace(self, **changes: Any) -> Self:
-        return self._make(**{**vars(self), **changes})
+        return self._make(**{**{name: vars(self)[name] for name in self._fields}, **changes})
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
@@ -70,6 +73,49 @@ class Pytree:
         names = [name for name in inspect.signature(type(self)).parameters if hasattr(self, name)]
         shown = ", ".join(f"{name}={describe(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({shown})"
+
+
+class _Arguments(Sealed):
+    def __init__(self, *given: Any) -> None:
+        # Only containers and NumPy's arrays can change later.
+        self.args, self.kwargs = jax.tree.map(_copied, given, is_leaf=_is_whole)
+
+
+def _is_whole(node: object) -> bool:
+    return type(node) not in (list, tuple, dict)
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _recording(init: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(init)
+    def recorded(self: Pytree, *args: Any, **kwargs: Any) -> None:
+        init(self, *args, **kwargs)
+        self._set(_arguments=_Arguments(args, kwargs))
+
+    return recorded
+
+
+def in_float64(tree: Tree) -> Tree:
+    """Within JAX's 64-bit switch: `tree` built again from the numbers as they were given, before they were rounded."""
+
+    def remembers(node: object) -> bool:
+        return isinstance(node, Pytree) and "_arguments" in vars(node)
+
+    def widened(node: Any) -> Any:
+        if remembers(node):
+            given = vars(node)["_arguments"]
+            args, kwargs = jax.tree.map(argument, (given.args, given.kwargs), is_leaf=_is_whole)
+            return type(node)(*args, **kwargs)
+        is_narrow = isinstance(node, jax.Array) and node.dtype == np.float32
+        return jax.device_put(np.asarray(node, float)) if is_narrow and node.is_fully_addressable else node
+
+    def argument(node: Any) -> Any:
+        return widened(node) if jax.tree_util.all_leaves([node]) else in_float64(node)
+
+    return jax.tree.map(widened, tree, is_leaf=remembers)
 
 
 def describe(value: Any) -> str:
@@ -145,7 +191,7 @@ def automatic(mesh: Mesh) -> Mesh:
 
 def _on_device(array: jax.Array | np.ndarray) -> jax.Array:
     if isinstance(array, np.ndarray):
-        return jnp.asarray(array)
+        return jax.device_put(array.copy())
     sharding = None if is_traced(array) else array.sharding
     if (
         isinstance(sharding, NamedSharding)
@@ -187,7 +233,9 @@ def ravel(tree: Tree) -> jax.Array:
 def unravel(flat: jax.Array, like: Tree) -> Tree:
     """The last axis of `flat`, cut into the structure and shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
-    parts = jnp.split(flat, np.cumsum([size(leaf) for leaf in leaves])[:-1], axis=-1)
+    parts = (jnp if isinstance(flat, jax.Array) else np).split(
+        flat, np.cumsum([size(leaf) for leaf in leaves])[:-1], axis=-1
+    )
     pairs = zip(parts, leaves, strict=True)
     return jax.tree.unflatten(structure, [part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs])
 

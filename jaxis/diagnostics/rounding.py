@@ -25,7 +25,7 @@ def coarseness(proposal: Distribution) -> jax.Array:
     To shift every draw by that much moves a mean by at most as many deviations of its terms (Cramér and Rao).
     """
     picks = np.array([0.5]) if proposal._strata() is None else (np.arange(_PROBES) + 0.5) / _PROBES
-    noise = _probing_noise(proposal._width(), proposal._needs_key())
+    noise = _probing_noise(proposal._facts().width, proposal._facts().needs_key)
 
     def draw_all(pick: jax.Array) -> Tree:
         return jax.vmap(lambda one: proposal._draw(one._replace(pick=pick)))(noise)
@@ -37,7 +37,7 @@ def coarseness(proposal: Distribution) -> jax.Array:
             width = jnp.maximum((high - low) / 3, info.tiny)  # Eight normal draws span about three deviations.
             ratio = jnp.abs(low / 2 + high / 2) * (jnp.finfo(x.dtype).eps / 2) / width
             # Other libraries give counts as floats, and those may well all be the same.
-            count = proposal._needs_key() & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < 2**16)
+            count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < 2**16)
             worst = jnp.maximum(worst, jnp.max(jnp.where(count | jnp.isnan(ratio), 0, ratio)))
     return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
 

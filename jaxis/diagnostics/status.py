@@ -7,9 +7,9 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.arrays import Array, namespace
 from jaxis.core.pytree import is_traced
 
 LEAST_ESS = 10
@@ -94,7 +94,10 @@ _MESSAGES = {
     Status.NOT_CONVERGED: _Message(
         "not converged",
         "the goal was not reached, and the result is the best so far.",
-        {"estimate": "Raise steps or n.", "solve": "Raise the budget, or loosen the tolerance."},
+        {
+            "estimate": "Raise steps or n.",
+            "solve": "Either a tolerance was missed, or exploring saw mass that the final run may lack. Raise the budget, loosen the tolerance, or pass peaks= near the mass.",
+        },
     ),
     Status.ROUNDING: _Message(
         "rounding",
@@ -108,8 +111,8 @@ _MESSAGES = {
 }
 
 
-def flag(which: Status, raised: Any) -> jax.Array:
-    return jnp.where(raised, jnp.int32(which.value), jnp.int32(0))
+def flag(which: Status, raised: Array) -> Array:
+    return namespace(raised).where(raised, np.int32(which.value), np.int32(0))
 
 
 def describe(status: Any) -> str:

@@ -18,15 +18,15 @@ def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
     if isinstance(proposal, Warped):  # Its base is positive everywhere, and it may have no log_prob.
         proposal = proposal.chart
     target, reach = problem.target, proposal._bounds()
-    if reach is None and proposal._fills_bounds():
+    if reach is None and proposal._facts().fills_bounds:
         return jnp.array(False)
     missed = jnp.array(False)
     # An unnormalised density may be zero anywhere in its box, and so may a law that does not fill its own.
-    known = target._fills_bounds() if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
+    known = target._facts().fills_bounds if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
     if known and reach is not None:
         low, high = corners(target) if isinstance(target, Distribution) else (target.low, target.high)
         missed = jnp.any((ravel(reach[0]) > ravel(low)) | (ravel(reach[1]) < ravel(high)))
-    if known and proposal._fills_bounds():
+    if known and proposal._facts().fills_bounds:
         return missed
 
     def gap(x: jax.Array) -> jax.Array:

@@ -4,52 +4,48 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits, checks, noise
+from jaxis.core.arrays import Array, namespace
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
-from jaxis.core.jumps import assume_continuous
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, float_type, size
 
+D = TypeVar("D", bound="Distribution")
 Bounds = tuple[Tree, Tree]
 """The lowest and the highest corner of a box, each shaped like a point."""
+_CLEARANCE = 2.0**-10
+"""Beside a large limit, a step of this share of it is well clear of rounding."""
 
 
 class NotInvertibleError(ValueError):
     """Many sets of coordinates draw the same point, as for a mixture or a discrete law."""
 
 
-class Distribution(Pytree):
-    """A probability law over arrays or pytrees of them."""
+class Facts(NamedTuple):
+    """What is known of a law before any number is."""
 
-    @public
-    def sample(self, key: jax.Array, sample_shape: int | tuple[int, ...] = ()) -> Tree:
-        """Independent draws, of shape `sample_shape` followed by the shape of one draw."""
-        sizes = (sample_shape,) if np.ndim(sample_shape) == 0 else tuple(sample_shape)  # type: ignore[arg-type]
-        shape = tuple(checks.count("sample_shape", n, 0, checks.MAX_KEPT) for n in sizes)
-        checks.at_most("the size of sample_shape", math.prod(shape), checks.MAX_KEPT)
-        return _sample(self, checks.key(key), shape)
+    width: int
+    """How many cube coordinates a draw takes."""
+    needs_key: bool = False
+    """Whether draws come from a key, so that no point set applies."""
+    normalized: bool = True
+    fills_bounds: bool = True
+    """Whether the density is known to be positive throughout `_bounds`."""
 
-    @public
-    def log_prob(self, x: Tree) -> jax.Array:
-        """The log density, one number a draw and -inf outside the support. Leading axes of `x` are a batch."""
-        return _log_prob(self, as_arrays(x))
 
-    # The rest is for the library's own use, and works on one point.
+class Drawable(Pytree):
+    """What the estimators need: a draw and a density, each for one point. Only the first three must be written."""
 
     def _template(self) -> Tree:
         """The shapes and types of one draw."""
         raise NotImplementedError
-
-    def _width(self) -> int:
-        """How many cube coordinates a draw takes."""
-        return size(self._template())
 
     def _draw(self, noise: Noise) -> Tree:
         raise NotImplementedError
@@ -63,40 +59,20 @@ class Distribution(Pytree):
         x = self._draw(noise)
         return x, self._log_density(x)
 
-    def _log_prob(self, x: Tree) -> jax.Array:
-        inside, x = confine(x, self._bounds())
-        return jnp.where(inside, self._log_density(x), -jnp.inf)
+    def _facts(self) -> Facts:
+        return Facts(size(self._template()))
 
     def _bounds(self) -> Bounds | None:
         """A box around the support, if one is known."""
         return None
 
-    def _fills_bounds(self) -> bool:
-        """Whether the density is known to be positive throughout `_bounds`."""
-        return True
-
-    def _normalized(self) -> bool:
-        return True
-
-    def _needs_key(self) -> bool:
-        """Whether draws come from a key, so that no point set applies."""
-        return False
-
     def _strata(self) -> jax.Array | None:
         """The probabilities of the cases that `Noise.pick` chooses among."""
         return None
 
-    def _centre(self) -> Tree:
-        """The mean of a Gaussian, which point sets aim from. None for other laws."""
-        return None
 
-    def _to_normal(self, x: Tree) -> jax.Array:
-        """The standard normals, shape (width,), that draw `x`."""
-        raise NotInvertibleError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
-
-    def _prepared(self) -> Distribution:
-        """The same law, with what does not depend on the point worked out once."""
-        return self
+class Tunable(Pytree):
+    """What `tune` needs. A law that writes none of these has nothing to tune."""
 
     def _coordinates(self) -> dict[str, Tree]:
         """Where the optimiser starts, by parameter name. Every value is unconstrained."""
@@ -114,31 +90,126 @@ class Distribution(Pytree):
         return self
 
 
-class Delegate(Distribution):
-    """A distribution that is another one under a different description."""
+class Charted(Pytree):
+    """How a law's points relate to standard normals, for `solve` and for aiming point sets."""
 
-    def _inner(self) -> Distribution:
+    def _to_normal(self, x: Tree) -> jax.Array:
+        """The standard normals, shape (width,), that draw `x`."""
+        raise NotInvertibleError(f"a point of {type(self).__name__} cannot be traced back to one set of coordinates")
+
+    def _centre(self) -> Tree:
+        """The mean of a Gaussian, which point sets aim from. None for other laws."""
+        return None
+
+
+class Distribution(Drawable, Tunable, Charted):
+    """A probability law over arrays or pytrees of them."""
+
+    _rebuilt = True
+
+    @public
+    def sample(self, key: jax.Array, sample_shape: int | tuple[int, ...] = ()) -> Tree:
+        """Independent draws, of shape `sample_shape` followed by the shape of one draw."""
+        sizes = (sample_shape,) if np.ndim(sample_shape) == 0 else tuple(sample_shape)  # type: ignore[arg-type]
+        shape = tuple(checks.count("sample_shape", n, 0, checks.MAX_KEPT) for n in sizes)
+        checks.at_most("the size of sample_shape", math.prod(shape), checks.MAX_KEPT)
+        return _sample(self, checks.key(key), shape)
+
+    @public
+    def log_prob(self, x: Tree) -> jax.Array:
+        """The log density, one number a draw and -inf outside the support. Leading axes of `x` are a batch."""
+        return _log_prob(self, as_arrays(x))
+
+    def _log_prob(self, x: Tree) -> jax.Array:
+        """The log density at any one point."""
+        inside, x = confine(x, self._bounds())
+        return jnp.where(inside, self._log_density(x), -jnp.inf)
+
+
+SAVED: dict[str, type[Distribution]] = {}
+
+
+def saved(kind: type[D]) -> type[D]:
+    """Makes a class part of the file format. Its name and its annotated fields can then never change."""
+    SAVED[kind.__name__] = kind
+    return kind
+
+
+class Wrapper(Distribution):
+    """A law built around another, its field `_wrapped`. Tuning moves that one, and leaves the rest alone."""
+
+    _wrapped: ClassVar[str]
+
+    @property
+    def _part(self) -> Distribution:
+        return vars(self)[self._wrapped]
+
+    def _with_part(self, part: Distribution) -> Self:
+        return self._replace(**{self._wrapped: part})
+
+    def _template(self) -> Tree:
+        return self._part._template()
+
+    def _draw(self, noise: Noise) -> Tree:
+        return self._draw_scored(noise)[0]
+
+    def _facts(self) -> Facts:
+        return self._part._facts()
+
+    def _strata(self) -> jax.Array | None:
+        return self._part._strata()
+
+    def _coordinates(self) -> dict[str, Tree]:
+        return self._part._coordinates()
+
+    def _moved(self, step: dict[str, Tree]) -> Self:
+        return self._with_part(self._part._moved(step))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._with_part(self._part._widened(factor))
+
+
+class Alias(Wrapper):
+    """A wrapper that is a plainer law, `_plain()`, under another description."""
+
+    def _plain(self) -> Distribution:
         raise NotImplementedError
 
+    def _template(self) -> Tree:
+        return self._plain()._template()
 
-def _forward(name: str) -> None:
-    setattr(Delegate, name, lambda self, *args: getattr(self._inner(), name)(*args))
+    def _draw(self, noise: Noise) -> Tree:
+        return self._plain()._draw(noise)
 
+    def _log_density(self, x: Tree) -> jax.Array:
+        return self._plain()._log_density(x)
 
-for _name in (
-    *("_template", "_width", "_draw", "_log_density", "_draw_scored", "_bounds", "_fills_bounds"),
-    *("_normalized", "_needs_key", "_strata", "_centre", "_to_normal"),
-):
-    _forward(_name)
+    def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
+        return self._plain()._draw_scored(noise)
+
+    def _facts(self) -> Facts:
+        return self._plain()._facts()
+
+    def _bounds(self) -> Bounds | None:
+        return self._plain()._bounds()
+
+    def _strata(self) -> jax.Array | None:
+        return self._plain()._strata()
+
+    def _to_normal(self, x: Tree) -> jax.Array:
+        return self._plain()._to_normal(x)
+
+    def _centre(self) -> Tree:
+        return self._plain()._centre()
 
 
 def unwrap(distribution: Distribution) -> Distribution:
-    return unwrap(distribution._inner()) if isinstance(distribution, Delegate) else distribution
+    return unwrap(distribution._plain()) if isinstance(distribution, Alias) else distribution
 
 
 def draws(distribution: Distribution, seed: jax.Array, n: int) -> Tree:
     """The first `n` independent draws of a seed."""
-    batch = noise.independent(seed, noise.first_indices(n), distribution._width(), noise.buffered)
+    batch = noise.independent(seed, noise.first_indices(n), distribution._facts().width, noise.buffered)
     return jax.vmap(distribution._draw)(batch)
 
 
@@ -200,12 +271,13 @@ def confine(x: Tree, bounds: Bounds | None, *, closed: bool = True) -> tuple[Any
     return inside, jax.tree.map(lambda x, out, to: jnp.where(out, to.astype(x.dtype), x), x, beyond, middle)
 
 
-def interior_point(low: jax.Array, high: jax.Array) -> jax.Array:
-    has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
-    low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
-    beside_low = jnp.where(has_low, low + jnp.maximum(1, jnp.abs(low) / 1024), 0)
-    beside_high = high - jnp.maximum(1, jnp.abs(high) / 1024)
-    return jnp.where(has_high, jnp.where(has_low, low / 2 + high / 2, beside_high), beside_low)
+def interior_point(low: Array, high: Array) -> Array:
+    xp = namespace(low, high)
+    has_low, has_high = xp.isfinite(low), xp.isfinite(high)
+    low, high = xp.where(has_low, low, 0), xp.where(has_high, high, 0)
+    beside_low = xp.where(has_low, low + xp.maximum(1, xp.abs(low) * _CLEARANCE), 0)
+    beside_high = high - xp.maximum(1, xp.abs(high) * _CLEARANCE)
+    return xp.where(has_high, xp.where(has_low, low / 2 + high / 2, beside_high), beside_low)
 
 
 def strictly_within(x: jax.Array, low: Any, high: Any) -> jax.Array:
@@ -218,19 +290,6 @@ def inward(limit: Any, sign: int, dtype: np.dtype) -> jax.Array:
     limit, info = jax.lax.stop_gradient(jnp.asarray(limit, dtype)), jnp.finfo(dtype)
     gap = jnp.maximum(jnp.abs(limit) * info.epsneg * 1.01, info.tiny)
     return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
-
-
-@assume_continuous
-def safe_log(x: jax.Array) -> jax.Array:
-    """log x, with a finite gradient at 0."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
-
-
-def log_sum(logs: jax.Array, axis: int = -1) -> jax.Array:
-    """logsumexp, with a finite gradient where every term is zero."""
-    top = jax.lax.stop_gradient(jnp.max(logs, axis, keepdims=True))
-    top = jnp.where(jnp.abs(top) == jnp.inf, 0, top)
-    return safe_log(jnp.sum(jnp.exp(logs - top), axis)) + jnp.squeeze(top, axis)
 
 
 def shifted(value: jax.Array, step: jax.Array | None, unit: Any = 1) -> jax.Array:

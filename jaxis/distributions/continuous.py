@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxis.core import checks
 from jaxis.core.noise import Noise
-from jaxis.distributions.base import Bounds
+from jaxis.distributions.base import Bounds, saved
 from jaxis.distributions.elementwise import Elementwise, Tails, log_complement
 from jaxis.distributions.gaussian import Normal
 
 
+@saved
 class Uniform(Elementwise):
     """The uniform law on a box. One draw has the broadcast shape of `low` and `high`."""
 
@@ -46,6 +47,7 @@ class Uniform(Elementwise):
         return {}  # Moving a limit would uncover part of the integrand.
 
 
+@saved
 class Exponential(Elementwise):
     """Independent exponentials with mean 1 / rate. One draw has the shape of `rate`."""
 
@@ -75,6 +77,7 @@ def _exponential(folded: jax.Array) -> jax.Array:
     return -jnp.where(folded < 0, jnp.log(jnp.abs(folded)), jnp.log1p(-jnp.abs(folded)))
 
 
+@saved
 class LogNormal(Elementwise):
     """exp(X) for X from Normal(loc, scale). One draw has the broadcast shape of the two."""
 
@@ -86,7 +89,7 @@ class LogNormal(Elementwise):
         self._init(loc=loc, scale=scale)
 
     def _normal(self) -> Normal:
-        return Normal._make(**vars(self))
+        return Normal._make(loc=self.loc, scale=self.scale)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         log_x = jnp.log(jnp.where(x == 0, 1, x))
@@ -102,6 +105,7 @@ class LogNormal(Elementwise):
         return jnp.exp(self.loc + self.scale * noise.normal)
 
 
+@saved
 class Gumbel(Elementwise):
     """Independent Gumbel laws of maxima. One draw has the broadcast shape of `loc` and `scale`."""
 

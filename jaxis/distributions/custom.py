@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.pytree import Opaque, Tree
-from jaxis.distributions.base import Delegate, Distribution, shifted
+from jaxis.distributions.base import Alias, Distribution, Facts, shifted
 from jaxis.distributions.foreign import Keyed, as_distribution
 
 
@@ -40,8 +40,8 @@ class Custom(Keyed):
     def __repr__(self) -> str:
         return f"Custom(..., normalized={self.normalized})"
 
-    def _normalized(self) -> bool:
-        return self.normalized
+    def _facts(self) -> Facts:
+        return super()._facts()._replace(normalized=self.normalized)
 
     def _random(self, key: jax.Array) -> Tree:
         return as_arrays(self.sampler(key))
@@ -50,7 +50,7 @@ class Custom(Keyed):
         return self.density.scalar(x)
 
 
-class Family(Delegate):
+class Family(Alias):
     """The distribution `build(parameters)`, where `tune` moves every float array in the pytree `parameters`.
 
     `build` may return a distribution of jaxis or of another library, such as a flow. Its parameters must
@@ -75,7 +75,7 @@ class Family(Delegate):
     def build(self) -> Callable[[Tree], Any]:
         return self.builder.callable.value
 
-    def _inner(self) -> Distribution:
+    def _plain(self) -> Distribution:
         return as_distribution("the result of build", self.builder(self.parameters))
 
     def _coordinates(self) -> dict[str, Tree]:
@@ -88,3 +88,6 @@ class Family(Delegate):
         steps = self.held.structure.flatten_up_to(step["parameters"])
         arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
         return self._replace(held=self.held.with_arrays(arrays))
+
+    def _widened(self, factor: Any) -> Self:
+        return self

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core import checks, cube
+from jaxis.core.arrays import safe_log
 from jaxis.core.noise import Noise
-from jaxis.distributions.base import Distribution, pick_index, reweighted, safe_log
+from jaxis.distributions.base import Distribution, Facts, pick_index, reweighted, saved
 
 
+@saved
 class Bernoulli(Distribution):
     """Independent integers that are 1 with probability `probs` and else 0. One draw has its shape."""
 
@@ -21,8 +23,8 @@ class Bernoulli(Distribution):
     def _template(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.probs.shape, jnp.int32)
 
-    def _fills_bounds(self) -> bool:
-        return False
+    def _facts(self) -> Facts:
+        return super()._facts()._replace(fills_bounds=False)
 
     def _draw(self, noise: Noise) -> jax.Array:
         above = cube.tails(noise.cube)[1].reshape(self.probs.shape)
@@ -43,6 +45,7 @@ class Bernoulli(Distribution):
         return self._replace(probs=jnp.where(self.probs < 1, jnp.minimum(moved, 1 - 1e-6), moved))
 
 
+@saved
 class Categorical(Distribution):
     """Integers from 0 to k - 1. `probs` has shape (..., k), and one draw has shape (...)."""
 
@@ -54,8 +57,8 @@ class Categorical(Distribution):
     def _template(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.probs.shape[:-1], jnp.int32)
 
-    def _fills_bounds(self) -> bool:
-        return False
+    def _facts(self) -> Facts:
+        return super()._facts()._replace(fills_bounds=False)
 
     def _draw(self, noise: Noise) -> jax.Array:
         return pick_index(self.probs, cube.unfold(noise.cube).reshape(self.probs.shape[:-1]))

@@ -9,14 +9,7 @@ import numpy as np
 from jaxis.core import checks, cube
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import float_type
-from jaxis.distributions.base import (
-    Bounds,
-    Distribution,
-    floats,
-    scaled,
-    shifted,
-    strictly_within,
-)
+from jaxis.distributions.base import Bounds, Distribution, floats, scaled, shifted, strictly_within
 
 Tails = tuple[jax.Array, jax.Array]
 

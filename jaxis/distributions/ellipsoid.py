@@ -5,17 +5,18 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.linalg import cholesky, eigh, inverse_lower, product
-from jaxis.core.noise import Noise, buffered
-from jaxis.distributions.base import scaled
+from jaxis.core.arrays import Array, namespace, product
+from jaxis.core.linalg import inverse_lower
+from jaxis.core.noise import Noise
+from jaxis.distributions.base import saved, scaled
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI, Affine, stretched
 
 MOST_FULL_DIMENSIONS = 128
-_MOST_UNROLLED_DIMENSIONS = 12
-_HEAVIEST = 1.2
+HEAVIEST = 1.2
 """A heavier tail would draw points that overflow float32."""
 
 
+@saved
 class Ellipsoid(Affine):
     """A normal whose radius r is stretched to rho, with rho² = (exp(tail r²) - 1) / tail.
 
@@ -42,18 +43,17 @@ class Ellipsoid(Affine):
     def _draw(self, noise: Noise) -> jax.Array:
         if self.tail is None:
             return super()._draw(noise)
-        t = jnp.clip(self.tail * jnp.sum(noise.normal**2), 1e-20, 80)
-        return self.loc + self._colour(self._aimed(noise)) * jnp.sqrt(jnp.expm1(t) / t)
+        return self.loc + self._colour(self._aimed(noise)) * stretch(jnp.sum(noise.normal**2), self.tail)
 
     def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         x = self._draw(noise)
         return x, self._log_density(x)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return _log_height(jnp.sum(self._whiten(x - self.loc) ** 2), self.tail, x.size) - self._log_det()
+        return log_height(jnp.sum(self._whiten(x - self.loc) ** 2), self.tail, x.size) - self._log_det()
 
     def _coordinates(self) -> dict[str, jax.Array]:
-        return jax.tree.map(jnp.zeros_like, vars(self))
+        return jax.tree.map(jnp.zeros_like, {name: vars(self)[name] for name in self._fields})
 
     def _stretched(self, step: jax.Array | None) -> jax.Array:
         return stretched(self.lower, step)
@@ -62,18 +62,14 @@ class Ellipsoid(Affine):
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             lower=self._stretched(step["lower"]),
-            tail=None if self.tail is None else jnp.minimum(scaled(self.tail, step["tail"]), _HEAVIEST),
+            tail=None if self.tail is None else jnp.minimum(scaled(self.tail, step["tail"]), HEAVIEST),
         )
 
     def _widened(self, factor: Any) -> Self:
         return self._replace(lower=self.lower * factor)
 
-    def _at_least_standard(self) -> Self:
-        """Widened to unit variance along every direction in which it has less."""
-        values, vectors = eigh(product(self.lower, self.lower.T))
-        return self._replace(lower=cholesky(product(vectors * jnp.maximum(values, 1), vectors.T)))
 
-
+@saved
 class UprightEllipsoid(Ellipsoid):
     """One whose `lower` is only a diagonal, for dimensions where a whole matrix costs too much."""
 
@@ -89,35 +85,24 @@ class UprightEllipsoid(Ellipsoid):
     def _stretched(self, step: jax.Array | None) -> jax.Array:
         return scaled(self.lower, step)
 
-    def _at_least_standard(self) -> Self:
-        return self._replace(lower=jnp.maximum(self.lower, 1))
 
-
-def _log_height(square: jax.Array, tail: jax.Array | None, d: int) -> jax.Array:
+def log_height(square: Array, tail: Array | None, d: int) -> Array:
     """The log density of the standard ellipsoid at a squared radius."""
     if tail is None:
         return -0.5 * square - d * LOG_ROOT_TWO_PI
-    square = jnp.minimum(square, 1e30)  # Another component's draw may be that far off.
+    xp = namespace(square, tail)
+    square = xp.minimum(square, 1e30)  # Another component's draw may be that far off.
     t = tail * square
-    stretch, small = jnp.log1p(t), t < jnp.finfo(t.dtype).eps ** 0.5
-    shrink = jnp.where(small, 1 - t / 2, stretch / jnp.where(small, 1, t))  # r² / rho²
-    return _log_height(square * shrink, None, d) + (d / 2 - 1) * jnp.log(shrink) - stretch
+    log_growth, small = xp.log1p(t), t < xp.finfo(t.dtype).eps ** 0.5
+    shrink = xp.where(small, 1 - t / 2, log_growth / xp.where(small, 1, t))  # r² / rho²
+    return log_height(square * shrink, None, d) + (d / 2 - 1) * xp.log(shrink) - log_growth
 
 
-def log_densities(stack: Ellipsoid, points: jax.Array) -> jax.Array:
-    """Of stacked ellipsoids at many points, shape (ellipsoids, points).
-
-    In few dimensions, writing the product out is 4 to 15 times as fast on a CPU as `vmap`.
-    """
-    d = points.shape[1]
-    if d > _MOST_UNROLLED_DIMENSIONS:
-        return jax.vmap(lambda part: jax.vmap(part._log_density)(points))(stack)
-    inverse = jax.vmap(inverse_lower)(stack.lower)[..., None]
-    offsets = [column - stack.loc[:, j, None] for j, column in enumerate(buffered(lambda: points.T))]
-    square = sum(sum(inverse[:, i, j] * offsets[j] for j in range(i + 1)) ** 2 for i in range(d))
-    square = buffered(lambda: square)
-    tail = None if stack.tail is None else stack.tail[:, None]
-    return _log_height(square, tail, d) - jax.vmap(Ellipsoid._log_det)(stack)[:, None]
+def stretch(square: Array, tail: Array) -> Array:
+    """rho / r, at a squared radius r²."""
+    xp = namespace(square, tail)
+    t = xp.clip(tail * square, 1e-20, 80)  # Beyond these, float32 divides by zero or overflows.
+    return xp.sqrt(xp.expm1(t) / t)
 
 
 def upright(loc: jax.Array, widths: jax.Array, tail: Any = None) -> Ellipsoid:

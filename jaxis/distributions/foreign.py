@@ -10,7 +10,7 @@ from jaxis.core import bits
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Opaque, Tree, float_type
-from jaxis.distributions.base import Distribution
+from jaxis.distributions.base import Distribution, Facts
 from jaxis.distributions.supports import draw, fenced, library_of
 
 
@@ -44,14 +44,8 @@ class Keyed(Distribution):
         found = jax.eval_shape(lambda words: self._random(bits.as_key(words)), np.zeros(2, np.uint32))
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), found)
 
-    def _width(self) -> int:
-        return 0
-
-    def _needs_key(self) -> bool:
-        return True
-
-    def _fills_bounds(self) -> bool:
-        return False
+    def _facts(self) -> Facts:
+        return Facts(width=0, needs_key=True, fills_bounds=False)
 
     def _draw(self, noise: Noise) -> Tree:
         assert noise.key is not None

@@ -10,6 +10,7 @@ from jax.scipy import special
 
 from jaxis.core import bits, cube
 from jaxis.core.noise import Noise, buffered
+from jaxis.distributions.base import saved
 from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
 
@@ -143,6 +144,7 @@ def _beta_tails(a: jax.Array, b: jax.Array, x: jax.Array, rest: jax.Array) -> Ta
     return jnp.where(flip, 1 - near, near), jnp.where(flip, near, 1 - near)
 
 
+@saved
 class Gamma(Solved):
     """Independent gamma laws with mean concentration / rate. One draw has the broadcast shape of the two."""
 
@@ -175,6 +177,7 @@ class Gamma(Solved):
         return self._replace(concentration=self.concentration / factor**0.5, rate=self.rate / factor)
 
 
+@saved
 class Beta(Solved):
     """Independent beta laws on [0, 1] with mean a / (a + b). One draw has the broadcast shape of the two."""
 
@@ -208,6 +211,7 @@ class Beta(Solved):
         return self._replace(a=self.a / factor**0.5, b=self.b / factor**0.5)
 
 
+@saved
 class StudentT(Solved):
     """Independent Student t laws. One draw has the broadcast shape of `df`, `loc` and `scale`."""
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxis.core import checks
-from jaxis.core.linalg import cholesky, inverse_lower, product
+from jaxis.core.arrays import product
+from jaxis.core.linalg import cholesky, inverse_lower
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import is_traced
-from jaxis.distributions.base import Distribution, floats, scaled, shifted
+from jaxis.distributions.base import Distribution, floats, saved, scaled, shifted
 from jaxis.distributions.elementwise import Elementwise, Tails
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -77,6 +78,7 @@ class Affine(Distribution):
         return self.loc if step is None else self.loc + self._colour(step)
 
 
+@saved
 class Normal(Affine, Elementwise):
     """Independent normals. One draw has the broadcast shape of `loc` and `scale`."""
 
@@ -115,6 +117,7 @@ class Normal(Affine, Elementwise):
         return self.loc + self.scale * jnp.where(upper, -z, z)
 
 
+@saved
 class MultivariateNormal(Affine):
     """A normal with mean `loc`, shape (d,), and covariance `cov`, shape (d, d)."""
 
@@ -156,6 +159,7 @@ class MultivariateNormal(Affine):
         return self._replace(cov=self.cov * factor**2)
 
 
+@saved
 class LowRankNormal(Affine):
     """A normal with covariance diag(scale²) + factor factorᵀ, at a cost linear in the dimension.
 
@@ -204,7 +208,7 @@ class LowRankNormal(Affine):
         return jnp.sum(jnp.log(self.scale)) + jnp.sum(jnp.log(jnp.diag(self._parts()[1])))
 
     def _coordinates(self) -> dict[str, jax.Array]:
-        return {name: jnp.zeros_like(value) for name, value in vars(self).items()}
+        return {name: jnp.zeros_like(vars(self)[name]) for name in self._fields}
 
     def _moved(self, step: dict[str, Any]) -> Self:
         return self._replace(

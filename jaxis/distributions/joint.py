@@ -7,10 +7,11 @@ import jax.numpy as jnp
 
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
-from jaxis.distributions.base import Bounds, Distribution, corners
+from jaxis.distributions.base import Bounds, Distribution, Facts, corners, saved
 from jaxis.distributions.foreign import as_distribution, is_distribution
 
 
+@saved
 class Joint(Distribution):
     """Independent draws from a pytree of distributions, such as a dict. One draw is a pytree of that form."""
 
@@ -39,17 +40,14 @@ class Joint(Distribution):
     def _template(self) -> Tree:
         return self._gather([part._template() for part in self._parts()])
 
-    def _width(self) -> int:
-        return sum(full_width(part) for part in self._parts())
-
-    def _normalized(self) -> bool:
-        return all(part._normalized() for part in self._parts())
-
-    def _needs_key(self) -> bool:
-        return any(part._needs_key() for part in self._parts())
-
-    def _fills_bounds(self) -> bool:
-        return all(part._fills_bounds() for part in self._parts())
+    def _facts(self) -> Facts:
+        each = [part._facts() for part in self._parts()]
+        return Facts(
+            width=sum(map(full_width, self._parts())),
+            needs_key=any(facts.needs_key for facts in each),
+            normalized=all(facts.normalized for facts in each),
+            fills_bounds=all(facts.fills_bounds for facts in each),
+        )
 
     def _bounds(self) -> Bounds | None:
         if all(part._bounds() is None for part in self._parts()):
@@ -65,7 +63,7 @@ class Joint(Distribution):
         origins = self._gather([None] * len(self._parts())) if noise.origin is None else noise.origin
         start, pairs = 0, []
         for part, origin in self._with(origins):
-            share = noise.part(start, part._width(), part._strata() is not None)
+            share = noise.part(start, part._facts().width, part._strata() is not None)
             pairs.append((part, share._replace(origin=origin)))
             start += full_width(part)
         return pairs
@@ -96,4 +94,4 @@ class Joint(Distribution):
 
 def full_width(distribution: Distribution) -> int:
     """The coordinates of a draw, with the one that picks a component. A keyed law takes one, to get its key."""
-    return max(distribution._width() + (distribution._strata() is not None), 1)
+    return max(distribution._facts().width + (distribution._strata() is not None), 1)

@@ -10,23 +10,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core import checks
+from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
 from jaxis.distributions.base import (
+    Alias,
     Bounds,
-    Delegate,
     Distribution,
+    Facts,
     corners,
-    log_sum,
     pick_index,
     reweighted,
-    safe_log,
+    saved,
     shapes,
 )
 from jaxis.distributions.foreign import as_distribution
 from jaxis.distributions.gaussian import Affine
 
 
+@saved
 class Mixture(Distribution):
     """Draws from one of `components`, which share a shape. `weights`, shape (k,), default to equal."""
 
@@ -85,14 +87,13 @@ class Mixture(Distribution):
     def _template(self) -> Tree:
         return self._samples()[0]._template()
 
-    def _width(self) -> int:
-        return max(part._width() for part in self._samples())
-
-    def _needs_key(self) -> bool:
-        return any(part._needs_key() for part in self._samples())
-
-    def _fills_bounds(self) -> bool:
-        return any(part._fills_bounds() and part._bounds() is None for part in self._samples())
+    def _facts(self) -> Facts:
+        parts = self._samples()
+        return Facts(
+            width=max(part._facts().width for part in parts),
+            needs_key=any(part._facts().needs_key for part in parts),
+            fills_bounds=any(part._facts().fills_bounds and part._bounds() is None for part in parts),
+        )
 
     def _bounds(self) -> Bounds | None:
         if any(part._bounds() is None for part in self._samples()):
@@ -111,7 +112,7 @@ class Mixture(Distribution):
     def _draw(self, noise: Noise) -> Tree:
         def draw(part: Distribution, start: jax.Array, weight: jax.Array) -> Tree:
             pick = (noise.pick - start) / jnp.where(weight > 0, weight, 1)  # For a mixture within.
-            return part._draw(noise.first(part._width())._replace(pick=jnp.maximum(pick, 0)))
+            return part._draw(noise.first(part._facts().width)._replace(pick=jnp.maximum(pick, 0)))
 
         def choose(leaf: jax.Array) -> jax.Array:
             mask = (jnp.arange(len(leaf), dtype=jnp.int32) == index).reshape(-1, *[1] * (leaf.ndim - 1))
@@ -142,7 +143,8 @@ class Mixture(Distribution):
         return self._replace(stacks=tuple(self._per_stack(lambda part: part._widened(factor))))
 
 
-class Defensive(Delegate):
+@saved
+class Defensive(Alias):
     """`proposal` mixed with a share `weight` of `fallback`. Tuning leaves the fallback and weight alone.
 
     With the target as its fallback, no importance weight exceeds 1 / weight.
@@ -151,6 +153,7 @@ class Defensive(Delegate):
     proposal: Distribution
     fallback: Distribution
     weight: jax.Array
+    _wrapped = "proposal"
 
     def __init__(self, proposal: Any, fallback: Any, weight: Any = 0.1) -> None:
         proposal, fallback = _compatible(proposal=[proposal], fallback=[fallback])
@@ -166,20 +169,8 @@ class Defensive(Delegate):
     def weights(self) -> jax.Array:
         return jnp.stack([1 - self.weight, self.weight], -1)
 
-    def _inner(self) -> Mixture:
+    def _plain(self) -> Mixture:
         return Mixture._of(self.components, self.weights)
-
-    def _prepared(self) -> Self:
-        return self._replace(proposal=self.proposal._prepared(), fallback=self.fallback._prepared())
-
-    def _coordinates(self) -> dict[str, Tree]:
-        return self.proposal._coordinates()
-
-    def _moved(self, step: dict[str, Any]) -> Self:
-        return self._replace(proposal=self.proposal._moved(step))
-
-    def _widened(self, factor: Any) -> Self:
-        return self._replace(proposal=self.proposal._widened(factor))
 
 
 def _compatible(**arguments: Sequence[Any]) -> list[Distribution]:
@@ -188,6 +179,6 @@ def _compatible(**arguments: Sequence[Any]) -> list[Distribution]:
     found = list(dict.fromkeys(shapes(part._template()) for part in parts))
     if len(found) > 1:
         raise ValueError(f"{names} must draw points of one shape, not {' and '.join(found)}")
-    if not all(part._normalized() for part in parts):
+    if not all(part._facts().normalized for part in parts):
         raise ValueError(f"{names} must be normalised: a mixture's density needs each part's constant")
     return parts

@@ -1,22 +1,23 @@
 """Restriction of a law to a box, with the exact constant."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks, cube
+from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.noise import Noise, buffered
-from jaxis.core.pytree import Tree, is_traced
+from jaxis.core.pytree import is_traced
 from jaxis.distributions.base import (
+    Alias,
     Bounds,
-    Delegate,
     Distribution,
+    Wrapper,
     corners,
     interior_point,
-    log_sum,
-    safe_log,
+    saved,
     strictly_within,
     unwrap,
 )
@@ -25,7 +26,8 @@ from jaxis.distributions.foreign import as_distribution
 from jaxis.distributions.mixture import Mixture
 
 
-class Truncated(Delegate):
+@saved
+class Truncated(Alias):
     """`dist`, given that it lies between `low` and `high`, which may be infinite.
 
     `dist` is a continuous law with independent coordinates, or a mixture of such laws. One draw has the
@@ -35,6 +37,7 @@ class Truncated(Delegate):
     dist: Distribution
     low: jax.Array
     high: jax.Array
+    _wrapped = "dist"
 
     def __init__(self, dist: Any, low: Any, high: Any) -> None:
         low, high = checks.limits(low, high, infinite=True)
@@ -43,20 +46,16 @@ class Truncated(Delegate):
         if not is_traced(log_mass) and not np.isfinite(log_mass):
             raise ValueError("dist has no mass between low and high, or too little to represent")
 
-    def _inner(self) -> Distribution:
+    def _plain(self) -> Distribution:
         return _restrict(self.dist, self.low, self.high)[0]
 
-    def _prepared(self) -> Distribution:
-        return buffered(self._inner)
 
-    def _coordinates(self) -> dict[str, Tree]:
-        return self.dist._coordinates()
-
-    def _moved(self, step: dict[str, Any]) -> Self:
-        return self._replace(dist=self.dist._moved(step))
-
-    def _widened(self, factor: Any) -> Self:
-        return self._replace(dist=self.dist._widened(factor))
+def prepared(law: Distribution) -> Distribution:
+    """The same law, with each truncation worked out once, since XLA would repeat that for every draw."""
+    if isinstance(law, Truncated):
+        return buffered(law._plain)
+    wraps = isinstance(law, Wrapper) and hasattr(law, "_wrapped")
+    return law._with_part(prepared(law._part)) if wraps else law  # type: ignore[attr-defined]
 
 
 @jax.jit

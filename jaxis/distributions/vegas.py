@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxis.core import checks, cube
 from jaxis.core.noise import Noise
-from jaxis.distributions.base import Bounds, Distribution, floats, strictly_within
+from jaxis.distributions.base import Bounds, Distribution, floats, saved, strictly_within
 
 MOST_CELLS = 1024
 _MOST_SEPARATE_AXES = 12
 
 
+@saved
 class Vegas(Distribution):
     """A grid on a finite box, with `bins` bins of equal probability on each axis. It starts uniform.
 

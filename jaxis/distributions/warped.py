@@ -1,7 +1,6 @@
 """Laws that are set in standard-normal coordinates and carried to a problem's own by a chart."""
 
 import math
-from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxis.core import cube
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, ravel, size, unravel
-from jaxis.distributions.base import Bounds, Distribution, floats, strictly_within
+from jaxis.distributions.base import Bounds, Distribution, Facts, Wrapper, floats, saved, strictly_within
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI, log_standard
 from jaxis.distributions.joint import full_width
 
@@ -17,6 +16,7 @@ _BEND = 1000.0
 """On a half-line, the chart is exponential up to this many units and linear beyond, so nothing overflows."""
 
 
+@saved
 class Box(Distribution):
     """A chart onto a box: the probit on finite axes, about exp on half-lines, and affine on whole lines.
 
@@ -46,13 +46,21 @@ class Box(Distribution):
         end = jnp.where(finite, high, centre)
         return finite, half, start, end, jnp.where(finite | half, end - start, ravel(self.unit))
 
+    def _half_line(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The distance from the limit, in units of the length, and the logarithm of its slope."""
+        excess = jax.nn.softplus(z - math.log(_BEND))
+        return _BEND * excess, z - excess
+
+    def _from_half_line(self, distance: jax.Array) -> jax.Array:
+        bent = jnp.maximum(distance / _BEND, jnp.finfo(distance.dtype).tiny)
+        return bent + jnp.log(-jnp.expm1(-bent) * _BEND)
+
     def _push(self, z: jax.Array) -> tuple[Tree, jax.Array]:
         finite, half, start, end, length = self._axes()
-        folded, bent = cube.from_normal(z), z - math.log(_BEND)
-        along = jnp.where(finite, folded, jnp.where(half, _BEND * jax.nn.softplus(bent), z))
+        folded, (distance, log_stretch) = cube.from_normal(z), self._half_line(jnp.where(half, z, 0))
+        along = jnp.where(finite, folded, jnp.where(half, distance, z))
         x = jnp.where(finite & (folded < 0), end, start) + length * along
-        on_others = jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, 0)
-        log_slope = jnp.where(half, z - jax.nn.softplus(bent), on_others)
+        log_slope = jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, jnp.where(half, log_stretch, 0))
         x = strictly_within(x, ravel(self.low), ravel(self.high))
         return unravel(x, self.low), jnp.sum(log_slope + jnp.log(jnp.abs(length)))
 
@@ -60,8 +68,7 @@ class Box(Distribution):
         finite, half, start, end, length = self._axes()
         along = (ravel(x) - start) / length
         probit = cube.to_far_normal(jnp.where(finite, cube.fold(along, (end - ravel(x)) / length), 0.5))
-        bent = jnp.where(half, jnp.maximum(along / _BEND, jnp.finfo(along.dtype).tiny), 1)
-        return jnp.where(finite, probit, jnp.where(half, bent + jnp.log(-jnp.expm1(-bent) * _BEND), along))
+        return jnp.where(finite, probit, jnp.where(half, self._from_half_line(jnp.where(half, along, 1)), along))
 
     def _draw(self, noise: Noise) -> Tree:
         return self._push(noise.normal)[0]
@@ -71,20 +78,40 @@ class Box(Distribution):
         return log_standard(z) - self._push(z)[1]
 
 
+@saved
+class LogBox(Box):
+    """A `Box` that is exponential on a half-line up to z = `reach`, so that no unit is special, and linear beyond."""
+
+    reach: jax.Array
+    """Shape (d,)."""
+
+    def _half_line(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        below = jnp.minimum(z, self.reach)
+        return jnp.exp(below) * (1 + (z - below)), below
+
+    def _from_half_line(self, distance: jax.Array) -> jax.Array:
+        below = jnp.minimum(jnp.log(jnp.maximum(distance, jnp.finfo(distance.dtype).tiny)), self.reach)
+        return below + jnp.maximum(distance * jnp.exp(-self.reach) - 1, 0)
+
+
 def push(chart: Distribution, z: jax.Array) -> tuple[Tree, jax.Array]:
     """The point that the standard normals `z` draw from `chart`, and log |dx/dz|."""
     if isinstance(chart, Box):
         return chart._push(z)
-    whole = Noise(cube.from_normal(z), z, jnp.zeros(()))
-    x, log_density = chart._draw_scored(whole.part(0, chart._width(), chart._strata() is not None))
+    facts = chart._facts()
+    # A law that draws from a key gets one from the bits of the last two coordinates.
+    key = jax.lax.bitcast_convert_type(z[-2:].astype(jnp.float32), jnp.uint32) if facts.needs_key else None
+    whole = Noise(cube.from_normal(z), z, jnp.zeros(()), key)
+    x, log_density = chart._draw_scored(whole.part(0, facts.width, chart._strata() is not None))
     return x, log_standard(z) - log_density
 
 
 def chart_width(chart: Distribution) -> int:
-    return size(chart.low) if isinstance(chart, Box) else full_width(chart)
+    return size(chart.low) if isinstance(chart, Box) else full_width(chart) + 2 * chart._facts().needs_key
 
 
-class Warped(Distribution):
+@saved
+class Warped(Wrapper):
     """Draws z from `base`, and returns what `chart` draws from those standard normals.
 
     If the chart is discrete or a mixture, many z give one point. Estimates then weight by the density of
@@ -93,6 +120,7 @@ class Warped(Distribution):
 
     base: Distribution
     chart: Distribution
+    _wrapped = "base"
 
     def __init__(self, base: Distribution, chart: Distribution) -> None:
         self._set(base=base, chart=chart)
@@ -100,71 +128,40 @@ class Warped(Distribution):
     def _template(self) -> Tree:
         return self.chart._template()
 
-    def _width(self) -> int:
-        return self.base._width()
+    def _facts(self) -> Facts:
+        return self.base._facts()._replace(fills_bounds=self.chart._facts().fills_bounds)
 
     def _bounds(self) -> Bounds | None:
         return self.chart._bounds()
 
-    def _fills_bounds(self) -> bool:
-        return self.chart._fills_bounds()
-
-    def _strata(self) -> jax.Array | None:
-        return self.base._strata()
-
-    def _prepared(self) -> Self:
-        return self._replace(base=self.base._prepared())
-
     def _latent(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         aims = noise.key is None and not isinstance(self.chart, Box)
-        return self.base._draw_scored(noise._replace(origin=jnp.zeros(self._width()) if aims else None))
+        return self.base._draw_scored(noise._replace(origin=jnp.zeros(size(self.base._template())) if aims else None))
 
     def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
         z, log_base = self._latent(noise)
         x, log_jacobian = push(self.chart, z)
         return x, log_base - log_jacobian
 
-    def _draw(self, noise: Noise) -> Tree:
-        return self._draw_scored(noise)[0]
-
     def _log_density(self, x: Tree) -> jax.Array:
         z = self.chart._to_normal(x)
         return self.base._log_prob(z) - push(self.chart, z)[1]
 
-    def _coordinates(self) -> dict[str, Tree]:
-        return self.base._coordinates()
 
-    def _moved(self, step: dict[str, Any]) -> Self:
-        return self._replace(base=self.base._moved(step))
-
-    def _widened(self, factor: Any) -> Self:
-        return self._replace(base=self.base._widened(factor))
-
-
-class Probit(Distribution):
+@saved
+class Probit(Wrapper):
     """A law on the unit cube, such as a VEGAS grid, seen in standard-normal coordinates."""
 
     law: Distribution
+    _wrapped = "law"
 
     def __init__(self, law: Distribution) -> None:
         self._set(law=law)
-
-    def _template(self) -> Tree:
-        return self.law._template()
-
-    def _strata(self) -> jax.Array | None:
-        return self.law._strata()
-
-    def _prepared(self) -> Self:
-        return self._replace(law=self.law._prepared())
 
     def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         u, log_density = self.law._draw_scored(noise)
         z = cube.to_normal(cube.fold(u, 1 - u))
         return z, log_density + log_standard(z)
-
-    def _draw(self, noise: Noise) -> jax.Array:
-        return self._draw_scored(noise)[0]
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         return self.law._log_density(cube.unfold(cube.from_normal(x))) + log_standard(x)

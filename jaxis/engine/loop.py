@@ -13,6 +13,7 @@ from jaxis.core.noise import Indices
 from jaxis.core.pytree import size
 from jaxis.diagnostics import rounding, support
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.truncated import prepared
 from jaxis.engine import moments, points, terms
 from jaxis.engine.batching import Batched, even_parts
 from jaxis.engine.moments import Moments
@@ -59,7 +60,7 @@ class Loop:
         given = proposal is not None
         problem, proposal, self_normalized = matched(problem, proposal)
         self.proposal, self.points, self.weighted = (
-            lax.stop_gradient(proposal)._prepared(),
+            prepared(lax.stop_gradient(proposal)),
             point_set,
             proposal is not problem.target,
         )
@@ -79,10 +80,10 @@ class Loop:
             aimed = noise._replace(origin=origin)
             return terms.draw(problem, self.proposal, controls, from_target=not self.weighted, keep=keep, noise=aimed)
 
-        coordinates = jnp.zeros(self.proposal._width())
+        coordinates = jnp.zeros(self.proposal._facts().width)
         key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
         self.batched = Batched(
-            one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws, point_set.most_groups
+            one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws, point_set.groups
         )
         self.capacity = chunk_size or self.batched.capacity
         drawn = self.batched.result
@@ -90,7 +91,7 @@ class Loop:
         least = self.form.control_count + _SPARE_DRAWS
         if controls is not None and point_set.n < least:
             raise ValueError(f"with {self.form.control_count} controls, n must be at least {least}, not {point_set.n}")
-        self.lanes = min(point_set.n, LANES) if isinstance(point_set.n, int) else LANES
+        self.lanes = min(point_set.n, LANES)
         self.keep = keep
 
     def chunk(
@@ -98,7 +99,7 @@ class Loop:
     ) -> tuple[Tally, Any]:
         """Adds `count` draws, from the 64-bit index `start`, to a tally."""
         low = start[0] + jnp.arange(count, dtype=jnp.uint32)
-        past_a_word = not isinstance(self.points.n, int) or self.points.n > 2**32
+        past_a_word = self.points.n > 2**32
         high = start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
         indices = Indices(low, high, self.batched.axis)
         arranged = points.arrange(self.points, self.proposal, self.aimed, seed, indices, self.batched.stage)
@@ -113,8 +114,8 @@ class Loop:
         pivot = None
         if self.form.self_normalized:
             pivot = guess() if before is None else lax.cond(before.moments.draws == 0, guess, lambda: before.pivot)
-        membership = None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.most_groups)
-        whole = isinstance(self.points.n, int) and count == self.points.n
+        membership = None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.groups)
+        whole = count == self.points.n
         first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
         rows = terms.rows(self.form, drawn, pivot, arranged.log_factor)
         marks = None if drawn.mark is None else moments.Marks(drawn.mark, drawn.log_weight)
@@ -125,7 +126,7 @@ class Loop:
     def empty(self) -> Tally:
         rows = size(self.form.value) + self.form.paired
         pivot = jnp.zeros(size(self.form.value)) if self.form.self_normalized else None
-        return Tally(moments.empty(rows, self.form.paired, self.points.most_groups, self.lanes), pivot)
+        return Tally(moments.empty(rows, self.form.paired, self.points.groups, self.lanes), pivot)
 
     def run(self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Any = None) -> tuple[Tally, Any]:
         """The tally of `count` draws, and with `keep`, their points and log weights along a last axis."""
@@ -149,15 +150,6 @@ class Loop:
             tally, last = self.chunk(seed, start, remainder, tally)
             kept = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), kept, last)
         return tally, kept
-
-    def resume(self, seed: jax.Array, tally: Tally, first: jax.Array, last: jax.Array, grain: int) -> Tally:
-        """Adds the draws between two traced indices, which are multiples of `grain`, a power of two."""
-        length = min(grain, 1 << (self.capacity.bit_length() - 1))
-
-        def step(index: jax.Array, tally: Tally) -> Tally:
-            return self.chunk(seed, jnp.stack([index * length, 0]).astype(jnp.uint32), length, tally)[0]
-
-        return lax.fori_loop(first // length, last // length, step, tally)
 
 
 def index_words(index: int) -> np.ndarray:

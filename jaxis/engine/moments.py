@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.linalg import product
+from jaxis.core.arrays import Array, constant, log_sum, namespace, product
 
 LOG_TWO = math.log(2)
 MOST_TAIL_ROWS = 8
@@ -68,32 +68,36 @@ class Moments(NamedTuple):
 
 def power_of_two(exponent: jax.Array) -> jax.Array:
     """Exact for whole exponents. It underflows to zero, and stops short of overflow."""
+    if namespace(exponent) is np:
+        return np.exp2(np.minimum(exponent, np.finfo(float).maxexp - 1))
     info = jnp.finfo(exponent.dtype)
     bias = info.maxexp - 1
     biased = jnp.clip(exponent, -bias, bias).astype(np.dtype(f"int{info.bits}")) + bias
     return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)
 
 
-def times_power_of_two(x: jax.Array, exponent: jax.Array) -> jax.Array:
-    half = jnp.floor(exponent / 2)
+def times_power_of_two(x: Array, exponent: Array) -> Array:
+    xp = namespace(x)
+    half = xp.floor(exponent / 2)
     return x * power_of_two(half) * power_of_two(exponent - half)
 
 
-def scaled_rows(log_weight: jax.Array, value: jax.Array | None) -> Rows:
+def scaled_rows(log_weight: Array, value: Array | None) -> Rows:
     """exp(log_weight) * value, for shapes (rows or 1, draws). A value whose weight is zero does not count."""
+    xp = namespace(log_weight)
     if value is not None and value.dtype == bool:
-        log_weight, value = jnp.where(value | jnp.isnan(log_weight), log_weight, -jnp.inf), None
+        log_weight, value = xp.where(value | xp.isnan(log_weight), log_weight, -xp.inf), None
     if value is not None:
-        value = jnp.where(log_weight == -jnp.inf, 0, value)
-    top = lax.stop_gradient(jnp.max(log_weight if value is None else jnp.where(value == 0, -jnp.inf, log_weight), -1))
-    exponent = jnp.where(jnp.isfinite(top), jnp.round(top / LOG_TWO), 0)
+        value = xp.where(log_weight == -xp.inf, 0, value)
+    top = constant(xp.max(log_weight if value is None else xp.where(value == 0, -xp.inf, log_weight), -1))
+    exponent = xp.where(xp.isfinite(top), xp.round(top / LOG_TWO), 0)
     shifted = log_weight - (exponent * LOG_TWO)[:, None]
     if value is None:
-        return Rows(jnp.exp(shifted), exponent, jnp.exp(top - exponent * LOG_TWO))
+        return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO))
     # A weight may be huge where the value is zero.
-    terms = jnp.exp(jnp.where(shifted == jnp.inf, shifted, jnp.minimum(shifted, 60))) * (value / 4)
-    peak = lax.stop_gradient(jnp.max(jnp.abs(terms), -1))
-    more = jnp.where(jnp.isfinite(peak) & (peak > 0), jnp.floor(jnp.log2(peak)), -2)
+    terms = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, 60))) * (value / 4)
+    peak = constant(xp.max(xp.abs(terms), -1))
+    more = xp.where(xp.isfinite(peak) & (peak > 0), xp.floor(xp.log2(peak)), -2)
     return Rows(terms * power_of_two(-more)[:, None], exponent + more + 2, peak * power_of_two(-more))
 
 
@@ -114,27 +118,28 @@ def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
 
 
 def of_chunk(
-    rows: Rows, paired: int, membership: jax.Array | None, lanes: int, first_lane: Any, marks: Marks | None = None
+    rows: Rows, paired: int, membership: Array | None, lanes: int, first_lane: Any, marks: Marks | None = None
 ) -> Moments:
     """The moments of one chunk. `membership`, shape (draws, groups), marks each draw's group."""
+    xp = namespace(rows.terms)
     chex.assert_rank([rows.terms, rows.exponent], [2, 1])
-    terms, count = lax.stop_gradient(rows.terms), rows.terms.shape[1]
-    mean = jnp.mean(rows.terms, -1)
-    deviations = terms - lax.stop_gradient(mean)[:, None]
-    rest = jnp.mean(deviations, -1)
-    membership = jnp.zeros((count, 0)) if membership is None else membership
-    share = jnp.mean(membership, 0)
-    nonfinite, log_failed, rounded = _oddities(terms, lax.stop_gradient(marks), ~jnp.all(jnp.isfinite(rest)))
+    terms, count = constant(rows.terms), rows.terms.shape[1]
+    mean = xp.mean(rows.terms, -1)
+    deviations = terms - constant(mean)[:, None]
+    rest = xp.mean(deviations, -1)
+    membership = xp.zeros((count, 0)) if membership is None else membership
+    share = xp.mean(membership, 0)
+    nonfinite, log_failed, rounded = _oddities(terms, constant(marks), ~xp.all(xp.isfinite(rest)))
     return Moments(
-        draws=jnp.array(float(count)),
+        draws=xp.array(float(count)),
         nonfinite=nonfinite,
         log_failed=log_failed,
         rounded=rounded,
         exponent=rows.exponent,
         mean=mean,
         mean_rest=rest,
-        magnitude=jnp.mean(jnp.abs(terms), -1),
-        variance=jnp.maximum(jnp.mean(deviations**2, -1) - rest**2, 0),
+        magnitude=xp.mean(xp.abs(terms), -1),
+        variance=xp.maximum(xp.mean(deviations**2, -1) - rest**2, 0),
         peak=rows.peak,
         covariance=product(deviations, deviations[len(terms) - paired :].T) / count,
         group_offset=product(deviations, membership) / count - rest[:, None] * share,
@@ -143,47 +148,53 @@ def of_chunk(
     )
 
 
-def _oddities(terms: jax.Array, marks: Marks | None, broken: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _oddities(terms: Array, marks: Marks | None, broken: Array) -> tuple[Array, Array, Array]:
     """`nonfinite`, `log_failed` and `rounded`, which most chunks need not work out."""
-    none = jnp.zeros(()), jnp.log(jnp.zeros(())), jnp.zeros(len(terms))
+    xp = namespace(terms)
+    none = xp.zeros(()), xp.log(xp.zeros(())), xp.zeros(len(terms))
 
-    def count(state: Any) -> Any:
+    def count(state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
         # Tied to the loop's state, or else XLA would hoist the work out of the loop.
-        sizes = jnp.abs(terms) + state[1][0]
-        nonfinite = ~jnp.all(jnp.isfinite(sizes), 0)
+        sizes = xp.abs(terms) + state[1][0]
+        nonfinite = ~xp.all(xp.isfinite(sizes), 0)
         if marks is None:
-            return jnp.array(False), (jnp.sum(nonfinite, dtype=terms.dtype), *none[1:])
+            return xp.array(False), (xp.sum(nonfinite, dtype=terms.dtype), *none[1:])
         failed = (marks.mark == FAILED) & state[0]
-        log_failed = jax.nn.logsumexp(jnp.where(failed, marks.log_weight, -jnp.inf))
-        rounded = jnp.mean(jnp.where(marks.mark == ROUNDED, sizes, 0), -1)
-        return jnp.array(False), (jnp.sum(nonfinite | failed, dtype=terms.dtype), log_failed, rounded)
+        log_failed = log_sum(xp.where(failed, marks.log_weight, -xp.inf))
+        rounded = xp.mean(xp.where(marks.mark == ROUNDED, sizes, 0), -1)
+        return xp.array(False), (xp.sum(nonfinite | failed, dtype=terms.dtype), log_failed, rounded)
 
+    needed = broken if marks is None else broken | (xp.max(marks.mark) > 0)
+    if xp is np:
+        return count((needed, none))[1] if needed else none
     # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it.
-    needed = broken if marks is None else broken | (jnp.max(marks.mark) > 0)
     return lax.while_loop(lambda state: state[0], count, (needed, none))[1]
 
 
-def _lane_exponent(exponent: jax.Array, peak: jax.Array) -> jax.Array:
-    return exponent if len(exponent) <= MOST_TAIL_ROWS else jnp.max(jnp.where(peak > 0, exponent, -1e30))[None]
+def _lane_exponent(exponent: Array, peak: Array) -> Array:
+    xp = namespace(peak)
+    return exponent if len(exponent) <= MOST_TAIL_ROWS else xp.max(xp.where(peak > 0, exponent, -1e30))[None]
 
 
-def _lanes(terms: jax.Array, rows: Rows, lanes: int, first: Any) -> jax.Array:
+def _lanes(terms: Array, rows: Rows, lanes: int, first: Any) -> Array:
+    xp = namespace(terms)
     if len(terms) > MOST_TAIL_ROWS:
-        units = power_of_two(jnp.minimum(rows.exponent - _lane_exponent(rows.exponent, rows.peak), 0))
-        terms = jnp.max(jnp.abs(terms) * units[:, None], 0, keepdims=True)
+        units = power_of_two(xp.minimum(rows.exponent - _lane_exponent(rows.exponent, rows.peak), 0))
+        terms = xp.max(xp.abs(terms) * units[:, None], 0, keepdims=True)
     count = terms.shape[1]
     if count > _MOST_UNROLLED_LAPS * lanes:
-        terms = jnp.abs(jnp.pad(terms, ((0, 0), (0, -count % lanes)))).reshape(len(terms), -1, lanes).max(1)
+        terms = xp.abs(xp.pad(terms, ((0, 0), (0, -count % lanes)))).reshape(len(terms), -1, lanes).max(1)
     elif count != lanes:
-        laps = [jnp.abs(terms[:, start : start + lanes]) for start in range(0, count, lanes)]
-        terms = functools.reduce(jnp.maximum, [jnp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps])
-    return terms if isinstance(first, int) and not first else jnp.roll(terms, first, -1)
+        laps = [xp.abs(terms[:, start : start + lanes]) for start in range(0, count, lanes)]
+        terms = functools.reduce(xp.maximum, [xp.pad(lap, ((0, 0), (0, lanes - lap.shape[1]))) for lap in laps])
+    return terms if isinstance(first, int) and not first else xp.roll(terms, first, -1)
 
 
-def _in_units(moments: Moments, exponent: jax.Array, lane_exponent: jax.Array) -> Moments:
+def _in_units(moments: Moments, exponent: Array, lane_exponent: Array) -> Moments:
+    xp = namespace(exponent)
     # A row with no hits is all zeros in any units, but its gradient need not be.
-    unit = power_of_two(jnp.minimum(moments.exponent - exponent, 60))
-    lane_unit = power_of_two(jnp.minimum(_lane_exponent(moments.exponent, moments.peak) - lane_exponent, 0))
+    unit = power_of_two(xp.minimum(moments.exponent - exponent, 60))
+    lane_unit = power_of_two(xp.minimum(_lane_exponent(moments.exponent, moments.peak) - lane_exponent, 0))
     return moments._replace(
         exponent=exponent,
         mean=moments.mean * unit,
@@ -192,42 +203,41 @@ def _in_units(moments: Moments, exponent: jax.Array, lane_exponent: jax.Array) -
         rounded=moments.rounded * unit,
         variance=moments.variance * unit**2,
         peak=moments.peak * unit,
-        covariance=moments.covariance * jnp.outer(unit, unit[len(unit) - moments.covariance.shape[1] :]),
+        covariance=moments.covariance * xp.outer(unit, unit[len(unit) - moments.covariance.shape[1] :]),
         group_offset=moments.group_offset * unit[:, None],
-        lanes=jnp.abs(moments.lanes) * lane_unit[:, None],
+        lanes=xp.abs(moments.lanes) * lane_unit[:, None],
     )
 
 
 def merge(a: Moments, b: Moments) -> Moments:
     """Chan's update. `a` may be all zeros, for no draws yet."""
-    exponent = jnp.where(
-        a.peak == 0, b.exponent, jnp.where(b.peak == 0, a.exponent, jnp.maximum(a.exponent, b.exponent))
-    )
+    xp = namespace(b.mean)
+    exponent = xp.where(a.peak == 0, b.exponent, xp.where(b.peak == 0, a.exponent, xp.maximum(a.exponent, b.exponent)))
     lane_exponent = _lane_exponent(exponent, a.peak + b.peak)
     a, b = _in_units(a, exponent, lane_exponent), _in_units(b, exponent, lane_exponent)
-    share = b.draws / jnp.maximum(a.draws + b.draws, 1)
+    share = b.draws / xp.maximum(a.draws + b.draws, 1)
 
-    def blend(x: jax.Array, y: jax.Array) -> jax.Array:
+    def blend(x: Array, y: Array) -> Array:
         return x + share * (y - x)
 
     step = share * (b.mean - a.mean)
     rest = blend(a.mean_rest, b.mean_rest)
     mean = a.mean + (step + rest)
-    gap = lax.stop_gradient(b.mean - a.mean) + (b.mean_rest - a.mean_rest)
+    gap = constant(b.mean - a.mean) + (b.mean_rest - a.mean_rest)
     between = share * (1 - share) * gap
     return Moments(
         draws=a.draws + b.draws,
         nonfinite=a.nonfinite + b.nonfinite,
-        log_failed=jnp.logaddexp(a.log_failed, b.log_failed),
+        log_failed=xp.logaddexp(a.log_failed, b.log_failed),
         rounded=blend(a.rounded, b.rounded),
         exponent=exponent,
         mean=mean,
-        mean_rest=lax.stop_gradient(step - (mean - a.mean) + rest),
+        mean_rest=constant(step - (mean - a.mean) + rest),
         magnitude=blend(a.magnitude, b.magnitude),
         variance=blend(a.variance, b.variance) + between * gap,
-        peak=jnp.maximum(a.peak, b.peak),
-        covariance=blend(a.covariance, b.covariance) + jnp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
-        group_offset=blend(a.group_offset, b.group_offset) + jnp.outer(between, b.group_share - a.group_share),
+        peak=xp.maximum(a.peak, b.peak),
+        covariance=blend(a.covariance, b.covariance) + xp.outer(between, gap[len(gap) - a.covariance.shape[1] :]),
+        group_offset=blend(a.group_offset, b.group_offset) + xp.outer(between, b.group_share - a.group_share),
         group_share=blend(a.group_share, b.group_share),
-        lanes=jnp.maximum(a.lanes, b.lanes),
+        lanes=xp.maximum(a.lanes, b.lanes),
     )

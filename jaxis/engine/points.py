@@ -23,18 +23,21 @@ MAX_DRAWS = 2**31 - 1
 
 
 class PointSet(NamedTuple):
-    """`solve` traces n, groups and size, so that runs of every length share one compilation."""
-
     name: str
-    n: Any
-    groups: Any = 0
-    size: Any = 0
-    most_groups: int = 0
-    size_range: tuple[int, int] = (0, 0)
-    leftover: bool = False
+    n: int
+    groups: int = 0
 
     @property
-    def dof(self) -> Any:
+    def size(self) -> int:
+        """The draws in a group."""
+        return self.n // self.groups
+
+    @property
+    def leftover(self) -> bool:
+        return self.n % self.groups > 0
+
+    @property
+    def dof(self) -> int:
         """The degrees of freedom of the error bar."""
         return self.n - 1 if self.name == "iid" else self.groups - 1
 
@@ -47,18 +50,17 @@ def point_set(name: str, n: int) -> PointSet:
         groups = 32
     else:  # Sobol points are best in powers of two.
         groups = max(range(8, 16), key=lambda groups: (n % groups == 0) * ((n // groups) & -(n // groups)))
-    groups = max(min(groups, n // 2), 2)
-    return PointSet(name, n, groups, n // groups, groups, (n // groups, n // groups), n % groups > 0)
+    return PointSet(name, n, max(min(groups, n // 2), 2))
 
 
 def check(points: PointSet, proposal: Distribution) -> None:
-    if points.name != "iid" and proposal._needs_key():
+    if points.name != "iid" and proposal._facts().needs_key:
         raise ValueError(
             f"points={points.name!r} needs a proposal that maps the unit cube to its draws, which a Custom "
             "or another library's distribution does not. Use a distribution of jaxis, or points='iid'."
         )
     if points.name == "sobol":
-        checks.at_most("with points='sobol', the dimension", proposal._width(), sobol.MAX_DIMENSION)
+        checks.at_most("with points='sobol', the dimension", proposal._facts().width, sobol.MAX_DIMENSION)
 
 
 class Arranged(NamedTuple):
@@ -72,7 +74,7 @@ def arrange(
     points: PointSet, proposal: Distribution, aimed: bool, seed: jax.Array, indices: Indices, stage: Stage
 ) -> Arranged:
     """The noise of some of an estimate's draws."""
-    width = proposal._width()
+    width = proposal._facts().width
     free = noise.independent(seed, indices, width, stage)
     if points.name == "iid":
         return Arranged(free)
@@ -89,7 +91,7 @@ def arrange(
     probabilities, shares = (proposal._strata(),) * 2 if cells is None else _cell_shares(cells)
     pick, log_factor, stratum = free.pick, None, None
     place, count = position, jnp.full_like(position, points.size)
-    if probabilities is not None and shares is not None and 2 * len(shares) <= points.size_range[0]:
+    if probabilities is not None and shares is not None and 2 * len(shares) <= points.size:
         ends = _allocate(points, probabilities, shares)
         counts = jnp.diff(ends, prepend=0)
         method = "compare_all" if len(ends) <= 4 else "scan_unrolled"
@@ -107,12 +109,12 @@ def arrange(
         if points.name == "antithetic":
             return cube.from_words(words(index - place % 2)) * indices.per_draw(1 - 2 * (place % 2))
         if points.name == "sobol":
-            return cube.from_words(sobol.points(place, count, points.size_range[1], words(shared), indices))
+            return cube.from_words(sobol.points(place, count, points.size, words(shared), indices))
         if points.name == "latin":
             total = indices.per_draw(count)
             return _within(_shuffled(indices.per_draw(place), total, words(shared)), 1, total, free.cube)
-        axes = 1 if aimed and width > 3 else min(width, points.size_range[1].bit_length())
-        folded = _grid(place, count, free.cube, axes, indices, stage, points.size_range[1])
+        axes = 1 if aimed and width > 3 else min(width, points.size.bit_length())
+        folded = _grid(place, count, free.cube, axes, indices, stage, points.size)
         if cells is None or stratum is None:
             return folded
         strides = indices.per_column(cells._cuts ** jnp.arange(width, dtype=jnp.int32))

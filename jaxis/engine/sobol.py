@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, computed from their index on the device."""
+"""Scrambled Sobol points, computed from their index."""
 
 import functools
 import importlib.resources
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.arrays import Array
 from jaxis.core.bits import Words
 from jaxis.core.noise import Indices
 
@@ -37,29 +38,47 @@ def points(index: jax.Array, count: jax.Array, most: int, seeds: Words, layout: 
     digits = jnp.zeros_like(seeds[0])
     for bit in range((most - 1).bit_length()):
         digits ^= (0 - (index >> bit & 1)) & layout.per_column(table[bit])
-    # Along each axis, the two points of the finest pair of strata mirror each other. The net is kept, and
-    # what is smooth in one coordinate cancels to a higher order.
-    coarse = layout.per_draw((jnp.uint32(1) << (31 - jax.lax.clz(jnp.maximum(count, 2).astype(jnp.uint32) - 1))) - 1)
-    scrambled = _scramble(digits & coarse, seeds) ^ jnp.where(digits & ~coarse, ~coarse, 0)
+    coarse = (jnp.uint32(1) << (31 - jax.lax.clz(jnp.maximum(count, 2).astype(jnp.uint32) - 1))) - 1
+    scrambled = _mirrored(digits, layout.per_draw(coarse), seeds)
     return _reversed(scrambled), _scramble(scrambled ^ (scrambled >> 15), seeds[::-1])
 
 
-def _scramble(digits: jax.Array, seeds: Words) -> jax.Array:
+def on_host(rng: np.random.Generator, counts: np.ndarray, dimension: int) -> np.ndarray:
+    """One scrambled set for each count, end to end, in the open unit cube. Shape (sum of counts, dimension)."""
+    digits = np.zeros((1, dimension), np.uint32)
+    for direction in directions(dimension)[: int(counts.max() - 1).bit_length()]:
+        digits = np.concatenate([digits, digits ^ direction])
+    places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    coarse = (2 ** np.ceil(np.log2(np.maximum(counts, 2)) - 1) - 1).astype(np.uint32)
+    first, second = np.repeat(rng.integers(2**32, size=(2, len(counts), dimension), dtype=np.uint32), counts, 1)
+    scrambled = _mirrored(digits.take(places, 0), np.repeat(coarse, counts)[:, None], (first, second))
+    return (_reversed(scrambled) + 0.5) * 2.0**-32
+
+
+def _mirrored(digits: Array, coarse: Array, seeds: Words) -> Array:
+    """Scrambled so that, along each axis, the two points of the finest pair of strata mirror each other.
+
+    The net is kept, and what is smooth in one coordinate cancels to a higher order. `coarse` masks the other digits.
+    """
+    return _scramble(digits & coarse, seeds) ^ ((digits & ~coarse) != 0) * ~coarse
+
+
+def _scramble(digits: Array, seeds: Words) -> Array:
     """A nested scrambling in the manner of Laine and Karras: each digit flips by a hash of those before it.
 
     Sums and products carry upwards only. The first sum alone makes the point uniform.
     """
     digits = digits + seeds[0]
-    digits ^= digits * jnp.uint32(0x6C50B47C)
+    digits ^= digits * np.uint32(0x6C50B47C)
     digits *= seeds[1] | 1
-    digits ^= digits * jnp.uint32(0xB82F1E52)
+    digits ^= digits * np.uint32(0xB82F1E52)
     digits += seeds[1] >> 16 | seeds[1] << 16
-    digits ^= digits * jnp.uint32(0xC7AFE638)
+    digits ^= digits * np.uint32(0xC7AFE638)
     digits *= seeds[0] >> 15 | 1
-    return digits ^ digits * jnp.uint32(0x8D22F6E6)
+    return digits ^ digits * np.uint32(0x8D22F6E6)
 
 
-def _reversed(x: jax.Array) -> jax.Array:
+def _reversed(x: Array) -> Array:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
-        x = (x >> shift) & jnp.uint32(mask) | (x & jnp.uint32(mask)) << shift
+        x = (x >> shift) & np.uint32(mask) | (x & np.uint32(mask)) << shift
     return x

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxis.core import checks, gradients, jumps
+from jaxis.core.arrays import Array, constant, namespace, shares
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, ravel
@@ -122,31 +123,34 @@ class Form(NamedTuple):
         return ravel(self.controls.mean)
 
 
-def _values(drawn: Drawn) -> jax.Array:
-    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(drawn.value)])
+def _values(drawn: Drawn) -> Array:
+    xp = namespace(drawn.log_weight)
+    return xp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(drawn.value)])
 
 
-def pivot(form: Form, drawn: Drawn) -> jax.Array:
+def pivot(form: Form, drawn: Drawn) -> Array:
     """A first guess at a self-normalised estimate. Taking it off the values keeps the error from cancelling."""
-    weights = jax.nn.softmax(drawn.log_weight)
-    guess = jnp.sum(jnp.where(weights > 0, weights * _values(drawn), 0), -1)
-    return lax.stop_gradient(jnp.where(jnp.isfinite(guess) & (not form.log), guess, 0))
+    xp = namespace(drawn.log_weight)
+    weights = shares(drawn.log_weight)
+    guess = xp.sum(xp.where(weights > 0, weights * _values(drawn), 0), -1)
+    return constant(xp.where(xp.isfinite(guess) & (not form.log), guess, 0))
 
 
-def rows(form: Form, drawn: Drawn, pivot: jax.Array | None, log_factor: jax.Array | None = None) -> Rows:
+def rows(form: Form, drawn: Drawn, pivot: Array | None, log_factor: Array | None = None) -> Rows:
     """`log_factor` is a point set's part in the log weights."""
+    xp = namespace(drawn.log_weight)
     log_weight, values = drawn.log_weight[None], _values(drawn)
     if form.log:
-        blocks = [scaled_rows(jnp.where(log_weight == -jnp.inf, log_weight, log_weight + values), None)]
+        blocks = [scaled_rows(xp.where(log_weight == -xp.inf, log_weight, log_weight + values), None)]
     else:
         blocks = [scaled_rows(log_weight, values if pivot is None else values - pivot[:, None])]
     if form.controls is not None and drawn.controls is not None:
         if form.controls.function is None:
-            unweighted = jnp.zeros_like(log_weight) if log_factor is None else log_factor[None]
+            unweighted = xp.zeros_like(log_weight) if log_factor is None else log_factor[None]
             blocks.append(scaled_rows(unweighted, drawn.controls))
         else:
             mean = ravel(form.controls.mean)[:, None] if form.self_normalized else 0
             blocks.append(scaled_rows(log_weight, drawn.controls - mean))
     if form.self_normalized:
         blocks.append(scaled_rows(log_weight, None))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *blocks)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from jaxis.core.linalg import product
+from jaxis.core.arrays import product
 from jaxis.distributions.ellipsoid import Ellipsoid
 from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.mixture import Defensive, Mixture

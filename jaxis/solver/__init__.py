@@ -1,1 +1,1 @@
-"""solve: explore, choose, freeze, estimate."""
+"""solve: the host steers in NumPy's float64, and the device only evaluates the user's function."""

@@ -1,165 +1,194 @@
-"""Chooses among proposals by pilot runs."""
+"""Fits the families in turn, the cheap ones first, and ranks them by the error that a final run would have."""
 
-import jax
-import jax.numpy as jnp
+import math
+from collections.abc import Callable
+
 import numpy as np
-import optax
 
-from jaxis.core import bits
-from jaxis.core.pytree import float_type
-from jaxis.diagnostics.status import Status
-from jaxis.distributions.base import Distribution
-from jaxis.distributions.continuous import Uniform
-from jaxis.distributions.gaussian import Affine
-from jaxis.distributions.mixture import Defensive, Mixture
-from jaxis.distributions.warped import Box, Warped
-from jaxis.problems import Problem
-from jaxis.results import Estimate
-from jaxis.solver import cube, proposals
-from jaxis.solver.exploring import Explorer
-from jaxis.solver.fitting import Fit
-from jaxis.solver.runs import LEAST_GROUPS, Candidate, Runner
-from jaxis.tuning.descent import as_static
-from jaxis.tuning.loop import Settings
-from jaxis.tuning.tune import compiled_tune
+from jaxis.solver import checking, clustering, exploring, hierarchy, pilots
+from jaxis.solver.budget import Allowance
+from jaxis.solver.clustering import Sample
+from jaxis.solver.families import cube_normals, ellipsoids, flow, marginals, planes
+from jaxis.solver.families.base import Defended, Law, Standard
+from jaxis.solver.families.ellipsoids import Ellipsoids
+from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.pilots import Trial
+from jaxis.solver.search import Search
 
-UNTUNED = "the untuned proposal"
-AS_IT_IS = Candidate(UNTUNED, None, "iid")
-_MOST_CUBE_DIMENSIONS = 64
-_BRISK_RATE = 0.2
-_HOPELESS = np.log(1e4)
-"""No point set makes up for a second moment this much above the best, so no pilot run is spent on it."""
-_NEAR_PERFECT = 0.15
-"""A log second moment that leaves a grid nothing to gain."""
-_DOUBT = 10.0
-"""How much worse than its error bar a flagged pilot run is taken to be."""
-_CLOSE = 4.0
-"""A candidate whose error is within this factor of the best may yet win a longer pilot run."""
+_PILOTS, _ONE_FAMILY, _TRAINING = 0.25, 0.12, 0.32
+"""The most that all pilot runs, those of one family, and a flow may take of the effort."""
+_MOST_ROUNDS, _MORE_POINTS = 3, 2.5
+"""The families are fitted afresh when pilot runs have made the sample worth this many times more."""
+_NEAR_PERFECT = 0.03
+"""A relative variance that a richer fit would gain little on."""
+_PLANES_SUFFICE, _NEEDS_FLOW = 1.0, 1.5
+"""Relative variances: below which no other family is tried, and above which a flow is trained."""
+_HINTED_SHARE = 0.3
+_MOST_HINTED_PLANES = 16
+_CHANCE_GAIN = math.log(2)
+"""A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
+_NO_HITS = 1e8
+"""The variance of an output that a pilot run missed."""
 
 
-def candidates(explorer: Explorer) -> list[Candidate]:
-    space, view = explorer.space, explorer.view
-    points = explorer.pool.z, view.log_weights, view.log_s
-
-    def candidate(name: str, base: Distribution, log_moment: jax.Array) -> Candidate:
-        return Candidate(name, Warped(base, space.chart), "sobol", float(log_moment) if view.arrived else 0)
-
-    fits = explorer.final_fits() if view.informed else [explorer.first_guess()]
-    mixtures = [proposals.polished(fit, space, *points) for fit in fits]
-    found = [candidate(_mixture_of(fit, "component"), *mixture) for fit, mixture in zip(fits, mixtures, strict=True)]
-    if space.proper:
-        found.insert(0, candidate(UNTUNED, *proposals.untuned(mixtures[0][0], *points)))
-    # Gaussian components suit a Gaussian target's event better than any product of marginals.
-    suited = space.proper and not space.discrete and not (space.event and isinstance(space.chart, Affine))
-    if suited and view.arrived and space.dimension <= _MOST_CUBE_DIMENSIONS:
-        # Each kind of candidate costs a compilation, so only one of these two gets a pilot run.
-        cut = None
-        if isinstance(space.chart, Box | Uniform) and not space.event:
-            cut = candidate(_mixture_of(fits[0], "truncated normal"), *cube.truncated(fits[0], *points))
-        if cut is not None and cut.log_moment < max(_NEAR_PERFECT, min(other.log_moment for other in found) / 2):
-            found.append(cut)
-        else:
-            found.append(candidate("a defensive VEGAS grid", *cube.gridded(*points)))
-    least = min(option.log_moment for option in found)
-    keyed = isinstance(explorer.problem.target, Distribution) and not space.proper
-    return [option for option in found if not option.log_moment > least + _HOPELESS] + [AS_IT_IS] * keyed
+def fit_families(search: Search) -> None:
+    allowance, worth = search.budget.allow(_PILOTS), 0.0
+    if search.planes is not None:
+        _try(search, planes.defended(search.planes), allowance)
+        if search.trials and variance(search, best(search)) < _PLANES_SUFFICE and search.space.dimension > 3:
+            return
+    families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
+    for _ in range(_MOST_ROUNDS):
+        sample = search.sample()
+        if sample is None or sample.worth < _MORE_POINTS * worth:
+            break
+        worth = sample.worth
+        for family in families:
+            _try_if_promising(search, family(search, search.sample() or sample), allowance)
+        if search.trials and variance(search, best(search)) < _NEAR_PERFECT:
+            break
+    if search.space.proper:
+        _try_if_promising(search, Standard(search.space.dimension), search.budget.allow(_PILOTS))
+    if not search.trials:
+        _try(search, _blind(search), search.budget.allow(_PILOTS))
 
 
-def _mixture_of(fit: Fit, part: str) -> str:
-    count = int(np.count_nonzero(np.asarray(fit.weights)))
-    return f"a defensive mixture of {count} {part}{'s' * (count > 1)}"
-
-
-def own_family(explorer: Explorer, allowance: int) -> tuple[Candidate, int]:
-    """The target's own family, tuned, and its cost. For discrete inputs it beats any law of the coordinates."""
-    target, view = explorer.space.chart, explorer.view
-    steps = min(max(allowance // 256, 25), 200)
-    settings = Settings(
-        as_static(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))),
-        steps,
-        allowance // steps,
-        "variance",
-        (),
+def _try(search: Search, law: Law, allowance: Allowance) -> None:
+    spent = search.budget.spent
+    allowance = allowance._replace(
+        end=min(allowance.end, spent + max(_ONE_FAMILY * search.budget.effort, pilots.least_draws(search.evaluator)))
     )
-    tuned = compiled_tune(bits.as_key(explorer.seed), explorer.problem, target, settings)[0]
-    proposal = Defensive._make(
-        proposal=tuned.proposal, fallback=target, weight=jnp.asarray(np.array(0.05, float_type()))
+    trial = pilots.adapted(search.rng, search.evaluator, search.aim, law, search.pool, allowance)
+    search.trials += [] if trial is None else [trial]
+    search.piloted += search.budget.spent - spent
+
+
+def _try_if_promising(search: Search, law: Law | None, allowance: Allowance) -> None:
+    """Sobol points may make up for a worse fit, and the more so the fewer the dimensions."""
+    if law is None:
+        return
+    if search.trials and search.pool.informs(search.aim):
+        least = min(variance(search, trial) for trial in search.trials)
+        resolved = least < _NEEDS_FLOW * 10
+        law = search.pool.polished(law, search.aim) if resolved else law
+        leeway = max(2, pilots.least_draws(search.evaluator) ** (1.5 / search.space.dimension))
+        if _variance(search, law) > leeway * least and (resolved or isinstance(law, Standard)):
+            return
+    _try(search, law, allowance)
+
+
+def _mixture(search: Search, sample: Sample) -> Law | None:
+    earlier = [law.core for law in (trial.law for trial in search.trials) if _has_ellipsoids(law)]  # type: ignore[attr-defined]
+    if earlier and min(variance(search, trial) for trial in search.trials) < _NEAR_PERFECT:
+        return None
+    mixture = clustering.grown(sample)
+    if earlier:
+        return ellipsoids.defended(mixture, search.space, search.evaluator.event)
+    if search.modes is not None:
+        if sample.log_likelihood(search.modes) > sample.log_likelihood(mixture) - sample.penalty(mixture):
+            mixture = search.modes
+        elif new := [mode for mode in search.modes.parts if not exploring.has_particles(search, mode)]:
+            mixture = mixture.joined(ellipsoids.evenly(new), _HINTED_SHARE)
+    if search.hints is not None:
+        mixture = mixture.joined(search.hints, _HINTED_SHARE)
+    return ellipsoids.defended(mixture.evened(), search.space, search.evaluator.event)
+
+
+def _has_ellipsoids(law: Law) -> bool:
+    return isinstance(law, Defended) and isinstance(law.core, Ellipsoids)
+
+
+def _best_mixture(search: Search) -> Defended | None:
+    trials = [trial for trial in search.trials if _has_ellipsoids(trial.law)]
+    return min(trials, key=lambda trial: variance(search, trial)).law if trials else None  # type: ignore[return-value]
+
+
+def _cube_normals(search: Search, sample: Sample) -> Law | None:
+    mixture = _best_mixture(search)
+    if mixture is None or not search.space.is_cube or search.evaluator.event:
+        return None
+    return cube_normals.guess(sample, mixture.core)  # type: ignore[arg-type]
+
+
+def _marginals(search: Search, sample: Sample) -> Law | None:
+    if search.space.dimension > marginals.MOST_DIMENSIONS:
+        return None
+    whole = ellipsoids.evenly([sample.gaussian()])
+    return marginals.guess(sample, search.space.proper, ellipsoids.guards(whole, search.space, search.evaluator.event))
+
+
+def _blind(search: Search) -> Law:
+    """For when nothing was found: wherever the search got to, or else where it began."""
+    mixture = (
+        search.hints
+        or search.modes
+        or ellipsoids.evenly([Gaussian.upright(0 * search.space.spread, search.space.spread)])
     )
-    seen = (
-        proposals.log_moment_of(proposal, explorer.space, explorer.pool.z, view.log_weights, view.log_s)
-        if view.arrived
-        else 0
+    return ellipsoids.defended(mixture, search.space, search.evaluator.event)
+
+
+def train_flow_if_needed(search: Search) -> None:
+    evaluator, d = search.evaluator, search.space.dimension
+    if not 1 < d <= flow.MOST_DIMENSIONS or search.space.discrete or evaluator.event:
+        return
+    allowance = search.budget.allow(_TRAINING)
+    cost = flow.FEWEST_STEPS * evaluator.cost(flow.BATCH) + (hierarchy.PROBES + 1) * evaluator.cost(d)
+    reserve = 3 * pilots.least_draws(evaluator)
+    if not allowance.covers(cost + reserve) or not evaluator.differentiates(search.aim):
+        return
+    trial = best(search)
+    left_out = checking.reach(search, trial.law, search.budget.left).missing > 0
+    if (variance(search, trial) > _NEEDS_FLOW or left_out) and (sample := search.sample()) is not None:
+        law = flow.trained(search.rng, evaluator, search.aim, sample, allowance._replace(end=allowance.end - reserve))
+        if law is not None:
+            _try(search, law, allowance._replace(end=search.budget.spent + reserve))
+
+
+def patch(search: Search, trial: Trial) -> None:
+    """Adds draws around the particles that a law leaves out."""
+    missed = checking.reach(search, trial.law, search.budget.left).missed
+    if search.particles is None or not len(missed):
+        return
+    around = clustering.grown(Sample(search.particles.points.z[missed], np.ones(len(missed)), 0.5))
+    guards = ellipsoids.guards(around, search.space, search.evaluator.event)
+    _try(search, Defended(trial.law, lambda _: guards), search.budget.allow(_ONE_FAMILY))
+
+
+def _variance(search: Search, law: Law) -> float:
+    """The relative variance for one draw. Mass that a run would miss counts as its squared bias."""
+    n = search.budget.left
+    reach = checking.reach(search, law, n)
+    # The particles' figure is noisy, and counts only where it is plainly the larger.
+    return max(search.pool.variance(law, search.aim), (reach.variance - 1) / 2) + n * reach.missing**2
+
+
+def variance(search: Search, trial: Trial) -> float:
+    if trial.evaluator is search.evaluator:
+        return search.judged(trial.law, lambda: _variance(search, trial.law))
+    if search.pool.cloud is None or not search.pool.informs(search.aim):
+        return trial.variance
+    # A law in other coordinates can be held only against the pool's integral.
+    shortfall = -math.expm1(min(trial.log_integral - search.pool.cloud.log_integral(search.aim), 0))
+    return max(trial.variance, trial.n * shortfall**2 / 25)
+
+
+def log_error(search: Search, trial: Trial) -> float:
+    """The logarithm of the relative error that a final run would have, averaged over the outputs."""
+    n, missed = search.budget.left, np.isnan(trial.independent)
+    extra = variance(search, trial) - trial.variance
+    independent = np.maximum(trial.independent + (extra if math.isfinite(extra) else 0), trial.independent / 10)
+    log_gains = np.log(np.maximum(trial.independent / np.maximum(trial.shown, 1e-30), 1))
+    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
+    log_gains = (
+        np.where(log_gains > _CHANCE_GAIN, log_gains + growth * (log_gains - _CHANCE_GAIN), log_gains)
+        - np.minimum(log_gains, _CHANCE_GAIN) / 2
     )
-    return Candidate("the target's family, tuned and defensive", proposal, "sobol", float(seen)), tuned.evaluations
+    # No point set gains on what its pilot did not meet.
+    unmet = max(extra - trial.variance, 0) if math.isfinite(extra) else 0
+    variances = np.where(missed, _NO_HITS, independent * np.exp(-log_gains) + unmet + 1e-16)
+    counted = ~missed | (missed.all() | search.evaluator.problem.target._facts().normalized)
+    return float(np.mean(np.log(variances[counted] / n))) / 2
 
 
-def choose(options: list[Candidate], runner: Runner, allowance: int) -> tuple[Candidate, Estimate]:
-    """The candidate with the least error, and its last pilot run. Close rivals meet again if `allowance` permits."""
-    ranked = _ranked(options, runner, runner.grain)
-    rivals = [candidate for error, candidate, _ in ranked[:2] if error <= _CLOSE * ranked[0][0] < np.inf]
-    longer = min(1 << (max(allowance // 2, 1).bit_length() - 1), 8 * runner.grain)
-    if len(rivals) > 1 and longer >= 4 * runner.grain:
-        ranked = _ranked(rivals, runner, longer)
-    return ranked[0][1:]
-
-
-def _ranked(options: list[Candidate], runner: Runner, n: int) -> list[tuple[float, Candidate, Estimate]]:
-    pilots = [runner.run(candidate, LEAST_GROUPS, n // LEAST_GROUPS) for candidate in options]
-    logs = np.array(
-        [_log_errors(pilot) + np.log(_distrust(c, pilot)) for c, pilot in zip(options, pilots, strict=True)]
-    )
-    with np.errstate(invalid="ignore", over="ignore"):
-        relative = np.exp(2 * np.nan_to_num(logs - logs.min(0), nan=0, posinf=100))
-    return sorted(
-        zip(np.sqrt(relative.mean(1)), options, pilots, strict=True),
-        key=lambda entry: (entry[0], entry[1].log_moment),
-    )
-
-
-def flat(tree: jax.Array) -> np.ndarray:
-    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
-
-
-def log_stderrs(result: Estimate) -> np.ndarray:
-    """Even where they underflow. With no hits, or values that are not finite, they are infinite."""
-    stderr = flat(result.stderr)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.where(stderr > 0, np.log(stderr), np.log(flat(result.rel_stderr)) + flat(result.log_value))
-    return np.where(np.isnan(logs), np.inf, logs)
-
-
-def _log_errors(pilot: Estimate) -> np.ndarray:
-    constant = [] if pilot.log_normalizer_stderr is None else np.log(flat(pilot.log_normalizer_stderr))
-    return np.nan_to_num(np.concatenate([log_stderrs(pilot), constant]), nan=np.inf, posinf=np.inf)
-
-
-def _distrust(candidate: Candidate, pilot: Estimate) -> float:
-    """A pilot run that missed part of the integrand looks precise, but exploring saw what it missed."""
-    if int(pilot.status) & Status.FEW_EFFECTIVE_DRAWS:
-        return np.inf
-    unseen = np.nan_to_num(np.exp(candidate.log_moment) * float(pilot.ess) / pilot.evaluations, nan=1)
-    # The untuned proposal wins near ties: it is the simplest, and gains most from a longer run.
-    simplicity = 0.8 if candidate.name == UNTUNED else 1
-    return simplicity * np.sqrt(max(unseen, 1)) * (_DOUBT if int(pilot.status) & ~Status.NO_HITS else 1)
-
-
-def compact(candidate: Candidate, problem: Problem) -> Distribution:
-    """The candidate's proposal, without the components that only kept shapes fixed."""
-    if candidate.name == UNTUNED or candidate.proposal is None:
-        return problem._default_proposal()
-    if not isinstance(candidate.proposal, Warped) or candidate.points == "iid":
-        return candidate.proposal
-
-    def trimmed(part: Distribution) -> Distribution:
-        if not isinstance(part, Mixture):
-            return part
-        used = np.asarray(part.weights) > 0
-        return Mixture._stacked(
-            *jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[used]), (part.stacks[0], part.weights))
-        )
-
-    base = candidate.proposal.base
-    assert isinstance(base, Defensive)
-    return candidate.proposal._replace(
-        base=base._replace(proposal=trimmed(base.proposal), fallback=trimmed(base.fallback))
-    )
+def best(search: Search) -> Trial:
+    return min(search.trials, key=lambda trial: log_error(search, trial))

@@ -1,50 +1,47 @@
 """The verb `solve`."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxis import problems
-from jaxis.core import bits, checks
+from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
-from jaxis.core.debugging import public
+from jaxis.core.arrays import on_device, on_host
 from jaxis.core.pytree import is_traced
-from jaxis.diagnostics.status import Status, warn
+from jaxis.diagnostics.reporting import report
+from jaxis.diagnostics.status import Status
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.warped import Warped, chart_width
+from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
-from jaxis.problems import Problem
-from jaxis.results import Estimate, Solution
-from jaxis.solver import choosing, fitting, space
-from jaxis.solver.exploring import Explorer
-from jaxis.solver.runs import MOST_GROUPS, Candidate, Runner
+from jaxis.problems import Problem, Risk
+from jaxis.solver import checking, choosing, exploring, fallback, final, pilots, rivals, space
+from jaxis.solver.budget import Budget
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.families.base import Standard
+from jaxis.solver.final import Run, Tolerance
+from jaxis.solver.pilots import Trial
+from jaxis.solver.pool import Pool
+from jaxis.solver.search import Search
+from jaxis.solver.solution import Solution
+from jaxis.weighted import WeightedSample
 
-DEFAULT_BUDGET = 200_000
+DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
 """The budget when only a tolerance is given."""
-LEAST_BUDGET = 1000
-_MOST_STAGES = 120
-_MARGIN = 1.6
-"""A final run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
+_MOST_EFFORT, _EFFORT_FOR_TOLERANCE = 10**6, 500_000
+"""What the stages before the final run are sized by, at most. More would seldom find more."""
+_FEWEST_EFFECTIVE = 100
+"""A final run with fewer effective draws has no true error bar, so a fallback takes its place."""
+_MOST_FALLBACK = 10**7
+"""A fallback is slow, and no tolerance sizes it."""
 
 
-class Tolerance(NamedTuple):
-    rtol: float
-    atol: float
-
-    def excess(self, result: Estimate) -> float:
-        """The largest ratio of a standard error to what is allowed."""
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            allowed = np.maximum(np.log(self.rtol) + choosing.flat(result.log_value), np.log(self.atol))
-            ratios = np.exp(choosing.log_stderrs(result) - allowed)
-        if result.log_normalizer_stderr is not None and self.rtol:
-            ratios = np.append(ratios, float(result.log_normalizer_stderr) / self.rtol)
-        return float(np.where(np.isnan(ratios), np.inf, ratios).max())
-
-
-@public
+@debugging.public
 def solve(
     key: jax.Array,
     problem: Problem,
@@ -54,6 +51,7 @@ def solve(
     atol: float | None = None,
     proposal: Any = None,
     peaks: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Solution:
     """Explores `problem`, chooses and freezes a proposal, and estimates from fresh draws.
@@ -66,105 +64,168 @@ def solve(
             bounds the standard error of `log_normalizer`.
         proposal: A place to start, such as the `proposal` of a solution to a nearby problem.
         peaks: Points near which the integrand has mass: one point, or several along a first axis.
+        mesh: Devices to spread each batch of evaluations over.
         progress: Shows a bar.
     """
-    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
-    if is_traced((key, problem, proposal, peaks, jnp.zeros(()) + 1)):
+    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal, solving=True)
+    if is_traced((key, problem, proposal, peaks)) or debugging.under_transformation():
         raise TypeError("solve steers from Python, so it cannot be traced: pass its proposal to estimate instead")
-    tolerance = None if rtol is None and atol is None else Tolerance(_tolerance("rtol", rtol), _tolerance("atol", atol))
-    if tolerance is not None and not any(tolerance):
-        raise ValueError("rtol or atol must be positive")
+    if proposal is not None and not problems.matched(problem, proposal)[1]._facts().normalized:
+        raise ValueError("proposal must be normalised for solve to start from it")
+    tolerance = _tolerance(rtol, atol)
     default = DEFAULT_BUDGET if tolerance is None else CEILING
     total = checks.count("budget", default if budget is None else budget, LEAST_BUDGET, MAX_DRAWS)
-    seed = bits.seed_of(key)
+    effort = min(total, _MOST_EFFORT if tolerance is None else _EFFORT_FOR_TOLERANCE)
+    request = _Request(key, proposal, peaks, devices.checked(mesh), tolerance, insist=budget is not None)
 
-    with progress_bar.bar(progress, total if tolerance is None else None, "evaluation") as advance:
-        options, grain, exploring, lost = _explore(seed, problem, total, proposal, peaks, advance)
-        runner = Runner(problem, seed, grain, advance)
-        chosen, pilot = choosing.choose(options, runner, min(total // 6, (total - exploring) // 4))
-        if tolerance is None:
-            result = runner.run(chosen, *runner.largest(total - exploring - runner.spent))
-        else:
-            result = _to_tolerance(runner, chosen, pilot, tolerance, total - exploring, insist=budget is not None)
+    def run(problem: Problem) -> Solution:
+        with progress_bar.bar(progress, total if tolerance is None else None, "evaluation") as advance:
+            with np.errstate(all="ignore"):
+                return _solve(problem, Budget(total, effort, advance), request)
 
-    missed = lost or (tolerance is not None and tolerance.excess(result) > 1)
-    status = jnp.asarray(np.int32(int(result.status) | Status.NOT_CONVERGED * missed))
-    stages = (
-        ("exploring", exploring),
-        ("pilot", runner.spent - result.evaluations),
-        ("final", result.evaluations),
-    )
-    fields = {**vars(result), "status": status, "evaluations": exploring + runner.spent}
-    warn(status, result.nonfinite, "solve")
-    frozen = choosing.compact(chosen, problem)
-    return Solution(**fields, proposal=frozen, method=chosen.name, points=chosen.points, stages=stages)
+    solution = run(problem)
+    report("solve", solution.status, solution.nonfinite, problem, run)
+    return solution
 
 
-def _tolerance(name: str, value: Any) -> float:
-    array = checks.satisfying(
-        name, 0 if value is None else value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0"
-    )
-    return float(array)
+class _Request(NamedTuple):
+    key: jax.Array
+    proposal: Distribution | None
+    peaks: Any
+    mesh: Mesh | None
+    tolerance: Tolerance | None
+    insist: bool
+    """Whether a tolerance that is out of reach is still worth the whole budget."""
 
 
-def _explore(
-    seed: jax.Array,
-    problem: Problem,
-    budget: int,
-    proposal: Any,
-    peaks: Any,
-    advance: Callable[[int], object],
-) -> tuple[list[Candidate], int, int, bool]:
-    """The candidates, the size of a stage, the evaluations spent, and whether the integrand was not reached."""
+def _tolerance(rtol: Any, atol: Any) -> Tolerance | None:
+    def checked(name: str, value: Any) -> float:
+        checks.satisfying(name, value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0")
+        return float(value)
+
+    if rtol is None and atol is None:
+        return None
+    tolerance = Tolerance(checked("rtol", 0 if rtol is None else rtol), checked("atol", 0 if atol is None else atol))
+    if not any(tolerance):
+        raise ValueError("rtol or atol must be positive")
+    return tolerance
+
+
+def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
     coordinates = space.space_of(problem)
-    d = 1 if coordinates is None else coordinates.dimension
-    n = max(min(1 << ((budget // 28).bit_length() - 1), 2048 if d <= 16 else 4096), 64)
-    centres = earlier = None
-    if proposal is not None:
-        if not problems.matched(problem, proposal)[1]._normalized():
-            raise ValueError("proposal must be normalised for solve to start from it")
-        earlier = None if coordinates is None else space.draws_of(proposal, coordinates, seed, fitting.POINTS)
-    # A proposal that exploring cannot start from competes as it is.
-    given = [Candidate("the given proposal", proposal, "iid")] * (proposal is not None and earlier is None)
     if coordinates is None:
-        if peaks is not None:
-            raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
-        return [choosing.AS_IT_IS, *given], n, 0, False
-    if peaks is not None:
-        centres = space.located(peaks, coordinates)
-    slots = min(16 if d <= (16 if coordinates.event else 3) else 8 if d <= 16 else 4 if d <= 64 else 2, n // 64)
-    explorer = Explorer(problem, coordinates, seed, n, max(slots, 0 if centres is None else len(centres)))
-    discrete = coordinates.discrete
-    usual, most = (min(int(share * budget) // n, _MOST_STAGES) for share in ((0.15, 0.15) if discrete else (0.3, 0.6)))
-    explorer.explore(usual, most, centres, earlier, advance)
-    options, spent = choosing.candidates(explorer) + given, explorer.spent
-    if discrete:
-        tuned, cost = choosing.own_family(explorer, min(budget // 5, 2**18))
-        options, spent = [*options, tuned], spent + cost
-        advance(cost)
-    return options, n, spent, bool(explorer.view.informed) and not explorer.untempered and not discrete
+        search = _as_it_is(problem, budget, request)
+    else:
+        search = _explored(problem, coordinates, budget, request)
+        choosing.fit_families(search)
+        choosing.train_flow_if_needed(search)
+        if _seems_to_miss_mass(search):
+            exploring.explore_again(search)
+            choosing.patch(search, choosing.best(search))
+            choosing.fit_families(search)
+    chosen = choosing.best(search)
+
+    before = budget.spent - search.piloted
+    method, run = _by_fallback(search, chosen) or (chosen.law.name, _by_sampling(search, chosen, request))
+    doubtful = _is_doubtful(search, chosen, run, fell_back=method != chosen.law.name)
+    missed = request.tolerance is not None and request.tolerance.excess(run.fields) > 1
+    status = np.int32(run.fields["status"] | Status.NOT_CONVERGED * (doubtful or missed))
+    if run.forgiven:
+        method += f" ({run.forgiven:,} of its draws overflowed far from the mass, and count as 0)"
+
+    frozen, (x, log_weights) = _exported(problem, search, chosen), run.draws
+    stages = {"exploring": before, "pilot": search.piloted, "final": budget.spent - before - search.piloted}
+    return Solution(
+        **on_device(run.fields | {"status": status}),
+        evaluations=budget.spent,
+        proposal=frozen,
+        draws=on_device(WeightedSample._make(points=x, log_weights=log_weights, status=status, normalized=False)),
+        method=method,
+        points="iid" if frozen._facts().needs_key else "sobol",
+        stages=tuple(stages.items()),
+    )
 
 
-def _to_tolerance(
-    runner: Runner, chosen: Candidate, last: Estimate, tolerance: Tolerance, budget: int, *, insist: bool
-) -> Estimate:
-    """Each run sizes the next. Only one that was sized to succeed may end the search.
+def _begun(problem: Problem, coordinates: space.Space, budget: Budget, request: _Request) -> Search:
+    key = request.key
+    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    rng = np.random.default_rng(np.asarray(words))
+    evaluator = Evaluator(problem, coordinates.chart_of, budget, request.mesh)
+    return Search(rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng))
 
-    To stop at the first run whose error happens to look small would make the interval too short.
-    """
-    while True:
-        remaining, excess = budget - runner.spent, tolerance.excess(last)
-        needed = last.evaluations * (_MARGIN * min(excess, 1e6)) ** 2
-        size = 2 ** math.ceil(math.log2(max(min(needed, 8 * last.evaluations), 4 * runner.grain) / MOST_GROUPS))
-        if 2 * MOST_GROUPS * size > remaining:
-            return runner.run(chosen, *runner.largest(remaining))
-        last = runner.run(chosen, MOST_GROUPS, size)
-        excess = tolerance.excess(last)
-        # No point set does better than an error of n^(-3/2).
-        hopeless = last.evaluations >= 2**18 and last.evaluations * excess ** (2 / 3) > remaining
-        if (
-            (last.evaluations >= needed and excess <= 1)
-            or (hopeless and not insist)
-            or int(last.status) & Status.NOT_FINITE
-        ):
-            return last
+
+def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:
+    """For a target with no coordinates to search in."""
+    if request.peaks is not None:
+        raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
+    target = problem._default_proposal()
+    search = _begun(problem, space.Space(target, np.ones(chart_width(target)), True, True), budget, request)
+    untuned = Standard(search.space.dimension)
+    search.trials.append(
+        pilots.pilot(
+            search.rng, search.evaluator, search.aim, untuned, pilots.least_draws(search.evaluator), search.pool
+        )
+    )
+    search.piloted = budget.spent
+    if request.proposal is not None:
+        rivals.enter(search, problem, request.proposal, "the given proposal")
+    return search
+
+
+def _explored(problem: Problem, coordinates: space.Space, budget: Budget, request: _Request) -> Search:
+    peaks = None if request.peaks is None else space.located(request.peaks, coordinates)
+    earlier = None if request.proposal is None else space.draws_of(request.proposal, coordinates, request.key)
+    search = _begun(problem, coordinates, budget, request)
+    exploring.explore(search, peaks, earlier)
+    if (sample := search.sample()) is not None and not coordinates.proper:
+        search.space = coordinates._replace(chart=space.bent_beyond(coordinates.chart, sample.z))
+        with search.evaluator.precision():
+            search.evaluator.use_chart(space.bent_beyond(search.evaluator.chart, sample.z))
+    if request.proposal is not None and earlier is None:
+        rivals.enter(search, problem, request.proposal, "the given proposal")
+    if coordinates.discrete:
+        rivals.enter_own_family(search, request.key, problem)
+    elif isinstance(problem.target, Distribution) and not coordinates.own:
+        rivals.enter(search, problem, problem.target, Standard(0).name)
+    return search
+
+
+def _seems_to_miss_mass(search: Search) -> bool:
+    trial, pool = choosing.best(search), search.pool.cloud
+    if trial.evaluator is not search.evaluator or pool is None:
+        return False
+    error = math.sqrt(search.pool.variance(trial.law, search.aim) / search.budget.left)
+    return checking.misses_mass(search, trial.law, search.budget.left, pool.log_integral(search.aim), error)
+
+
+def _by_fallback(search: Search, chosen: Trial) -> tuple[str, Run] | None:
+    most, variance = min(search.budget.left, _MOST_FALLBACK), choosing.variance(search, chosen)
+    if search.evaluator.event and fallback.splitting_error(search, most) < 2 * math.sqrt(variance / most):
+        return fallback.SPLITTING, fallback.split(search, most)
+    if most < _FEWEST_EFFECTIVE * variance and (run := fallback.anneal(search, most)) is not None:
+        return fallback.ANNEALING, run
+    return None
+
+
+def _by_sampling(search: Search, chosen: Trial, request: _Request) -> Run:
+    if request.tolerance is None:
+        return final.sampled(search, chosen, search.budget.left)
+    return final.to_tolerance(search, chosen, request.tolerance, insist=request.insist)
+
+
+def _is_doubtful(search: Search, chosen: Trial, run: Run, *, fell_back: bool) -> bool:
+    if run.fields["status"] & Status.NOT_FINITE:
+        return False
+    if fell_back or chosen.evaluator is not search.evaluator:
+        return checking.falls_short(search, run.log_integral)
+    error = min(on_host(run.fields.get("log_normalizer_stderr", run.fields["rel_stderr"])))
+    error = max(error, math.sqrt(chosen.variance / run.n)) if isinstance(search.evaluator.problem, Risk) else error
+    return checking.misses_mass(search, chosen.law, run.n, run.log_integral, error)
+
+
+def _exported(problem: Problem, search: Search, chosen: Trial) -> Distribution:
+    if chosen.evaluator is not search.evaluator:
+        return search.rivals[chosen.law.name]
+    if isinstance(chosen.law, Standard):
+        return problem._default_proposal()
+    return Warped._make(base=on_device(chosen.law.exported()), chart=search.space.chart)

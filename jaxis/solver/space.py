@@ -1,33 +1,45 @@
-"""The standard-normal coordinates that `solve` works in, and where it starts in them."""
+"""The standard-normal coordinates that `solve` works in, and the user's hints in them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core import bits, checks
+from jaxis.core import checks
+from jaxis.core.arrays import on_device, on_host
 from jaxis.core.functions import as_arrays
-from jaxis.core.pytree import Pytree, Tree, float_type, ravel, unravel
+from jaxis.core.pytree import Tree, float_type, in_float64, ravel, unravel
 from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
-from jaxis.distributions.warped import Box, Warped, chart_width
-from jaxis.problems import Probability, Problem
+from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
+from jaxis.problems import Problem
 from jaxis.targets import Region
 
-MAX_DIMENSION = 2000
-_LINE_WIDTH, _HALF_LINE_WIDTH = 10.0, 2.5
+MAX_DIMENSION, MAX_PEAKS = 2000, 64
+LINE_WIDTH, HALF_LINE_WIDTH = 10.0, 2.5
 """How far the first draws range on an axis that gives no scale: in its units, and in its logarithm."""
+_HEADROOM = 1e8
+"""What a half-line leaves below the largest float, for its linear part."""
+_LEAST_MARGIN = math.log(1000)
+"""A half-line stays exponential for this far past the mass at least."""
+_SURVEYED = 1024
+"""The draws that measure a law whose quantiles are unknown, or stand for an earlier proposal."""
+_FLAT = 1e-8
+"""A correlation matrix with a smaller eigenvalue is that of points on a surface."""
+_BESIDE_EDGE = 3.0
+"""Where a peak on the very edge is put, since the edge itself is infinitely far away."""
 
 
-class Space(Pytree):
+class Space(NamedTuple):
     chart: Distribution
-    spread: jax.Array
+    spread: np.ndarray
     """The width of the first draws along each axis."""
-    proper: bool
+    own: bool = False
+    """Whether the chart is the target, whose density is then the standard normal's."""
+    proper: bool = False
     """Whether the chart's own law is a sound proposal: it is the target, or uniform on a finite box."""
-    event: bool
-    _static = ("proper", "event")
 
     @property
     def dimension(self) -> int:
@@ -38,27 +50,54 @@ class Space(Pytree):
         return any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(self.chart._template()))
 
     @property
-    def widening(self) -> float:
-        """A factor that makes a Gaussian clearly wider, while it still overlaps the original."""
-        return 1 + 1.5 / math.sqrt(self.dimension)
+    def is_cube(self) -> bool:
+        return self.proper and isinstance(self.chart, Box | Uniform)
+
+    def chart_of(self, problem: Problem) -> Distribution | None:
+        """The same chart, for the problem in the evaluator's precision."""
+        if self.own:
+            return None
+        return _region_chart(problem.target) if isinstance(problem.target, Region) else in_precision(self.chart)
+
+
+def in_precision(law: Distribution) -> Distribution:
+    return in_float64(law) if float_type() == np.float64 else law
 
 
 def space_of(problem: Problem) -> Space | None:
     """None if the target can only be sampled as it is."""
     target = problem.target
-    chart: Distribution | None
     if isinstance(target, Region):
-        chart, proper = target._chart(), target.finite
-        unbounded = np.isinf(ravel(target.low)).astype(int) + np.isinf(ravel(target.high))
-        spread = np.array([1, _HALF_LINE_WIDTH, _LINE_WIDTH])[unbounded]
+        spread = np.array([1, HALF_LINE_WIDTH, LINE_WIDTH])[target._open_ends()]
+        space = Space(_region_chart(target), spread, proper=target.finite)
+    elif not target._facts().needs_key:
+        space = Space(target, np.ones(chart_width(target)), own=True, proper=True)
+    elif (box := _fitted_box(target)) is not None:
+        space = Space(box, np.ones(chart_width(box)))
     else:
-        chart, proper = (_fitted_box(target), False) if target._needs_key() else (target, True)
-        if chart is None:
-            return None
-        spread = np.ones(chart_width(chart))
-    checks.at_most("for solve, the dimension", len(spread), MAX_DIMENSION)
-    event = isinstance(problem, Probability)
-    return Space._make(chart=chart, spread=jnp.asarray(spread, float_type()), proper=proper, event=event)
+        return None
+    checks.at_most("for solve, the dimension", space.dimension, MAX_DIMENSION)
+    return space
+
+
+def _region_chart(region: Region) -> Distribution:
+    corners = {name: jax.device_get(vars(region)[name]) for name in ("low", "high", "start") if name in vars(region)}
+    centre, unit = region._replace(**corners)._start(), jax.tree.map(np.ones_like, corners["low"])
+    reach = np.full(len(on_host(unit)), _longest_reach())
+    return LogBox._make(low=region.low, high=region.high, **on_device({"centre": centre, "unit": unit, "reach": reach}))
+
+
+def _longest_reach() -> float:
+    return math.log(float(np.finfo(float_type()).max) / _HEADROOM)
+
+
+def bent_beyond(chart: Any, z: np.ndarray) -> Any:
+    """The chart, made linear far above the points `z`, so that a proposal's heavy tails do not overflow the function."""
+    if not isinstance(chart, LogBox):
+        return chart
+    top = z.max(0)
+    reach = top + np.maximum(2 * (top - np.median(z, 0)), _LEAST_MARGIN)
+    return chart._replace(reach=on_device(np.clip(reach, -_longest_reach(), _longest_reach())))
 
 
 def _fitted_box(target: Distribution) -> Box | None:
@@ -67,25 +106,29 @@ def _fitted_box(target: Distribution) -> Box | None:
     first, centre, last = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
     if np.any(np.all(x == np.round(x), 0) | (first == last)):
         return None
-    if len(x) > 2 * x.shape[1] > 2 and np.linalg.eigvalsh(np.corrcoef(x.T))[0] < 1e-8:
+    if len(x) > 2 * x.shape[1] > 2 and np.linalg.eigvalsh(np.corrcoef(x.T))[0] < _FLAT:
         return None
     low, high = corners(target)
-    return Box(low, high, *(unravel(jnp.asarray(a, float_type()), low) for a in (centre, (last - first) / 2)))
+    return Box(low, high, *on_device((unravel(centre, low), unravel((last - first) / 2, low))))
 
 
 @jax.jit
 def _flat_draws(target: Distribution) -> jax.Array:
-    return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), 1024))
+    return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), _SURVEYED))
 
 
-def draws_of(proposal: Distribution, space: Space, seed: jax.Array, n: int) -> jax.Array | None:
+def draws_of(proposal: Distribution, space: Space, key: jax.Array) -> np.ndarray | None:
     """Draws of an earlier proposal in these coordinates, or None if its points cannot be traced back to them."""
-    if isinstance(proposal, Warped) and not isinstance(space.chart, Box) and proposal._width() == space.dimension:
-        return proposal.base.sample(bits.as_key(seed), n)  # This also serves a chart that cannot be inverted.
-    try:
-        return _to_normal(space.chart, proposal.sample(bits.as_key(seed), n))
-    except NotInvertibleError:
-        return None
+    if isinstance(proposal, Warped) and space.own and chart_width(proposal.chart) == space.dimension:
+        z = proposal.base.sample(key, _SURVEYED)  # This also serves a chart that cannot be inverted.
+    else:
+        try:
+            z = _to_normal(space.chart, proposal.sample(key, _SURVEYED))
+        except NotInvertibleError:
+            return None
+    z = np.asarray(z, float)
+    z = z[np.isfinite(z).all(1)]
+    return z if len(z) > _SURVEYED // 8 else None
 
 
 def located(peaks: Any, space: Space) -> np.ndarray:
@@ -94,16 +137,15 @@ def located(peaks: Any, space: Space) -> np.ndarray:
     peaks = as_arrays(peaks)
     if isinstance(peaks, list | tuple) and peaks and all(shapes(peak) == shapes(template) for peak in peaks):
         peaks = jax.tree.map(lambda *leaves: np.stack(leaves), *peaks)
-    peaks = jax.tree.map(lambda leaf: checks.real("peaks", leaf), peaks)
+    peaks = jax.tree.map(lambda leaf: np.asarray(checks.real("peaks", leaf)), peaks)
     count = math.prod(batch_shape("peaks", peaks, template))
-    checks.at_most("the number of peaks", count, 64)
+    checks.at_most("the number of peaks", count, MAX_PEAKS)
     peaks = jax.tree.map(lambda leaf, like: leaf.reshape(count, *like.shape), peaks, template)
-    low, high = map(np.asarray, map(ravel, corners(space.chart)))
-    flat = np.asarray(jax.vmap(ravel)(peaks))
+    low, high = map(on_host, corners(space.chart))
+    flat = np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(peaks)])
     checks.require("peaks", (low <= flat) & (flat <= high), "lie in the problem's domain", flat)
-    on_edge = (flat == low) | (flat == high)  # The edge itself is infinitely far away.
-    z = np.asarray(_to_normal(space.chart, peaks))
-    return np.where(on_edge, 3 * np.sign(z), z)
+    z = np.asarray(_to_normal(space.chart, peaks), float)
+    return np.where((flat == low) | (flat == high), _BESIDE_EDGE * np.sign(z), z) if flat.shape == z.shape else z
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxis.core import bits
+from jaxis.core.arrays import effective_size
 from jaxis.core.pytree import Static, Tree, select, size
 from jaxis.diagnostics import support
 from jaxis.diagnostics.status import Status, flag
@@ -120,7 +121,7 @@ class Tuning:
         seen = objectives.observe(self.problem, x, self.chart)
         true_weights = self.integrand.log_magnitude(seen, log_s) - log_s
         hit = jnp.any(true_weights > -jnp.inf) & (seen.score is None or jnp.any(seen.score > 0))
-        ess = objectives.effective_size(true_weights)
+        ess = effective_size(true_weights)
         record = History(self.integrand.relative_variance(seen, log_s, log_q), ess, self._in_place(q))
 
         level = (

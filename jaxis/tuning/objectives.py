@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.pytree import Tree, float_type, ravel
-from jaxis.distributions.base import Distribution, log_sum, safe_log
+from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import push
-from jaxis.problems import Problem
+from jaxis.problems import Probability, Problem
 
 NAMES = ("variance", "kl")
 _MOST_OUTPUTS = 256
@@ -41,7 +42,9 @@ def observe(problem: Problem, points: Tree, chart: Distribution | None = None) -
         # What a failed draw may be worth: a probability moves by at most its weight, and anything else without bound.
         log_failed = jnp.where(usable | (outcome.log_density == -jnp.inf), -jnp.inf, jnp.inf)
         score = outcome.score
-        if score is not None:
+        if isinstance(problem, Probability):
+            largest = jnp.finfo(score.dtype).max  # Both may be infinite.
+            score = score - jnp.clip(jnp.max(problem.threshold), -largest, largest)
             log_failed = jnp.where(usable & jnp.isnan(score), log_density, log_failed)
             score = jnp.where(usable & ~jnp.isnan(score), score, -jnp.inf)
         return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), score, log_failed)
@@ -95,12 +98,6 @@ class Integrand(NamedTuple):
         second = jnp.exp(log_sum(jnp.where(log_share == -jnp.inf, log_share, log_share + 2 * log_terms), 0))
         variances = jnp.where(log_answer == -jnp.inf, jnp.nan, jnp.maximum(second - (not self.self_normalized), 0))
         return jnp.nan_to_num(jnp.nanmax(variances), nan=jnp.inf, posinf=jnp.inf)
-
-
-def effective_size(log_weights: jax.Array) -> jax.Array:
-    top = jnp.max(log_weights, -1, keepdims=True)
-    weights = jnp.exp(log_weights - jnp.where(top == -jnp.inf, 0, top))
-    return jnp.sum(weights, -1) ** 2 / jnp.maximum(jnp.sum(weights**2, -1), 1)
 
 
 def log_second_moment(log_weights: jax.Array, log_ratio: jax.Array) -> jax.Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.tuning.objectives import Seen, effective_size
+from jaxis.core.arrays import effective_size
+from jaxis.tuning.objectives import Seen
 
 
 def at_level(seen: Seen, level: jax.Array) -> Seen:

@@ -1,0 +1,94 @@
+"""Arithmetic that serves JAX's arrays on the device and NumPy's on the host alike."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.jumps import assume_continuous
+
+Array: TypeAlias = Any
+"""A JAX array or a NumPy array. What a function returns is of the kind that it was given."""
+T = TypeVar("T")
+
+
+def namespace(*arrays: Array) -> ModuleType:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def constant(tree: T) -> T:
+    """`tree`, with no gradient."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def product(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not the default on a GPU."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+@assume_continuous
+def safe_log(x: Array) -> Array:
+    """log x, with a finite gradient at 0."""
+    xp = namespace(x)
+    return xp.where(x == 0, -xp.inf, xp.log(xp.where(x == 0, 1, x)))
+
+
+def _top(logs: Array, axis: int) -> Array:
+    xp = namespace(logs)
+    top = constant(xp.max(logs, axis, keepdims=True))
+    return xp.where(xp.abs(top) == xp.inf, 0, top)
+
+
+def log_sum(logs: Array, axis: int = -1) -> Array:
+    """logsumexp, with a finite gradient where every term is zero."""
+    xp, top = namespace(logs), _top(logs, axis)
+    return safe_log(xp.sum(xp.exp(logs - top), axis)) + xp.squeeze(top, axis)
+
+
+def relative_weights(log_weights: Array) -> Array:
+    """The weights along the last axis, scaled so that the largest is 1."""
+    return namespace(log_weights).exp(log_weights - _top(log_weights, -1))
+
+
+def shares(log_weights: Array) -> Array:
+    """The weights along the last axis, scaled to sum to 1 unless all are zero."""
+    weights = relative_weights(log_weights)
+    return weights / namespace(weights).maximum(weights.sum(-1, keepdims=True), 1)
+
+
+def effective_size(log_weights: Array) -> Array:
+    """(Σw)² / Σw² along the last axis, and 0 if every weight is zero."""
+    weights = relative_weights(log_weights)
+    return weights.sum(-1) ** 2 / namespace(weights).maximum((weights**2).sum(-1), 1)
+
+
+def largest(values: Array, count: int) -> Array:
+    """The `count` largest of a vector, in falling order."""
+    if namespace(values) is np:
+        return np.sort(np.partition(values, -count)[-count:])[::-1]
+    return jax.lax.top_k(values, count)[0]
+
+
+def each_row(function: Callable[[Array], Array], rows: Array) -> Array:
+    return np.array([function(row) for row in rows]) if namespace(rows) is np else jax.vmap(function)(rows)
+
+
+def on_host(tree: Any) -> np.ndarray:
+    """Every number of a pytree, in one NumPy vector of float64."""
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def on_device(tree: T) -> T:
+    """NumPy's floats as JAX's, in its current type. Unlike a conversion on the device, this compiles nothing."""
+
+    def moved(leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return jax.device_put(
+                array.astype(jax.dtypes.canonicalize_dtype(float if array.dtype.kind == "f" else array.dtype))
+            )
+
+    return jax.tree.map(moved, tree)

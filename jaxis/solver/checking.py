@@ -1,0 +1,72 @@
+"""Holds a proposal and its estimate against what the other searches saw, for mass that its draws would miss."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import shares
+from jaxis.solver.families.base import Law
+from jaxis.solver.search import Search
+
+_FEWEST_PARTICLES = 4
+"""Fewer may be stragglers that their chains never moved."""
+_ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 0.7
+"""The particles' log integral may exceed an estimate by this many of its rough errors, and by this much more."""
+_MATTERS = 2.0
+"""Mass that may be missing counts if it is this many errors."""
+_LEAST_UNSEEN = 0.005
+"""Modes and branches met once are allowed this much, as they are when the searches stop."""
+
+
+class Reach(NamedTuple):
+    """The particles, as a run of a law would meet them."""
+
+    missed: np.ndarray
+    """The indices of those that lie, all together, where the run would put less than one draw."""
+    missing: float
+    """Their share of the integral."""
+    variance: float
+    """The relative variance that the others imply."""
+
+
+def reach(search: Search, law: Law, n: int) -> Reach:
+    cloud, pool = search.particles, search.pool.cloud
+    if cloud is None or pool is None or not search.pool.informs(search.aim):
+        return Reach(np.zeros(0, int), 0.0, 0.0)
+    masses = search.particle_weights()
+    alive = np.flatnonzero(masses > 0)
+    points, masses = cloud.points[alive], masses[alive]
+    log_weights = search.aim.log_h(points) - law.log_density(points.z) - pool.log_integral(search.aim)
+    order = np.argsort(-log_weights)
+    weights, masses = np.exp(log_weights[order]), masses[order]
+    count = int(np.searchsorted(np.cumsum(n * masses / weights), 1))
+    # A few always seem to be out of reach, unless the weights are bounded.
+    count = count if count >= _FEWEST_PARTICLES else 0
+    variance = float(masses[count:] @ np.minimum(weights[count:], n / max(len(masses), 1) + 1)) - 1
+    return Reach(alive[order[:count]], float(masses[:count].sum()), variance)
+
+
+def falls_short(search: Search, log_integral: float) -> bool:
+    """Whether an estimate is well below the particles' own, which is rough but next to unbiased."""
+    if search.particles is None or search.log_error == math.inf:
+        return False
+    return search.particles.log_integral(search.aim) - log_integral > _ROUGH_ERRORS * search.log_error + _ROUGH_MARGIN
+
+
+def unseen(search: Search) -> float:
+    """The share of the mass in modes or branches that were met once, which estimates that of those never met."""
+    if search.lone_modes is None or search.pool.cloud is None:
+        return search.unseen_branches
+    z, d = search.pool.cloud.points.z, search.space.dimension
+    within = np.any([mode.squares(z) < d + math.sqrt(18 * d) for mode in search.lone_modes.parts], 0)
+    return float(shares(search.pool.cloud.log_weights(search.aim)) @ within)
+
+
+def misses_mass(search: Search, law: Law, n: int, log_integral: float, relative_error: float) -> bool:
+    tolerated = _MATTERS * relative_error
+    return (
+        falls_short(search, log_integral)
+        or reach(search, law, n).missing > tolerated
+        or unseen(search) > max(tolerated, _LEAST_UNSEEN)
+    )

@@ -1,0 +1,112 @@
+"""A mixture of Gaussians for weighted points: components are split in two for as long as that pays, between runs of EM."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import log_sum
+from jaxis.solver import gaussian
+from jaxis.solver.families.base import responsibilities
+from jaxis.solver.families.ellipsoids import Ellipsoids
+from jaxis.solver.gaussian import Gaussian
+
+_PENALTY = 1.2
+"""The log likelihood that each new parameter must win: Akaike's, and a little more for choosing the best split."""
+_LEAST_GAIN = 0.005
+"""For each point of a component. Less is not worth the time that another component takes."""
+_FEWEST_POINTS = 4
+_TRIAL_ROUNDS, _ROUNDS = 5, 3
+_FAINT = 1e-3
+_MOST_NUMBERS, _MOST_PARTS, _FEWEST_PARTS = 400, 48, 4
+"""Components times dimensions set the time of a density."""
+
+
+class Sample(NamedTuple):
+    z: np.ndarray
+    weights: np.ndarray
+    independence: float
+    """What one point is worth in independent ones."""
+
+    @property
+    def worth(self) -> float:
+        weights = self.weights / max(self.weights.max(initial=0), 1e-300)
+        return self.independence * float(weights.sum() ** 2 / max(weights @ weights, 1))
+
+    def part(self, responsibility: np.ndarray) -> "Sample":
+        near = responsibility > _FAINT
+        return Sample(self.z[near], (self.weights * responsibility)[near], self.independence)
+
+    def gaussian(self) -> Gaussian:
+        return gaussian.fitted(self.z, self.weights, max(self.worth, 1))
+
+    def log_likelihood(self, mixture: Ellipsoids) -> float:
+        return float(np.average(log_sum(mixture.log_parts(self.z), 0), weights=self.weights))
+
+    def penalty(self, mixture: Ellipsoids) -> float:
+        return _PENALTY * sum(part.parameters for part in mixture.parts) / self.worth
+
+
+def grown(sample: Sample) -> Ellipsoids:
+    mixture = Ellipsoids([sample.gaussian()], np.ones(1))
+    most = int(np.clip(_MOST_NUMBERS // sample.z.shape[1], _FEWEST_PARTS, _MOST_PARTS))
+    while (room := most - len(mixture.parts)) > 0:
+        labels = mixture.log_parts(sample.z).argmax(0)
+        splits = [_best_split(sample.part(labels == k)) for k in range(len(mixture.parts))]
+        gains = mixture.weights * [gain for gain, _ in splits]
+        chosen = [k for k in np.argsort(-gains)[:room] if gains[k] > 0]
+        pieces = [
+            splits[k][1] if k in chosen else Ellipsoids([part], np.ones(1)) for k, part in enumerate(mixture.parts)
+        ]
+        weights = np.concatenate(
+            [weight * piece.weights for weight, piece in zip(mixture.weights, pieces, strict=True)]
+        )
+        larger = _maximised(sample, Ellipsoids([part for piece in pieces for part in piece.parts], weights), _ROUNDS)
+        if len(larger.parts) <= len(mixture.parts):
+            return larger
+        mixture = larger
+    return _maximised(sample, mixture, _ROUNDS)
+
+
+def _maximised(sample: Sample, mixture: Ellipsoids, rounds: int) -> Ellipsoids:
+    for _ in range(rounds if len(mixture.parts) > 1 else 0):
+        mixture = _from_parts(sample, responsibilities(mixture.log_parts(sample.z))) or mixture
+    return mixture
+
+
+def _from_parts(sample: Sample, shares: np.ndarray) -> Ellipsoids | None:
+    parts = [part for part in map(sample.part, shares) if part.worth >= _FEWEST_POINTS]
+    weights = np.array([part.weights.sum() for part in parts])
+    return Ellipsoids([part.gaussian() for part in parts], weights / weights.sum()) if parts else None
+
+
+def _best_split(sample: Sample) -> tuple[float, Ellipsoids]:
+    """The net gain for each point, and the two halves."""
+    best = 0.0, Ellipsoids([], np.zeros(0))
+    if sample.worth < 2 * _FEWEST_POINTS:
+        return best
+    whole = Ellipsoids([sample.gaussian()], np.ones(1))
+    before = sample.log_likelihood(whole) - sample.penalty(whole) + _LEAST_GAIN
+    for side in _sides(sample, whole.parts[0]):
+        halves = _from_parts(sample, np.array([side, ~side]))
+        if halves is not None and len(halves.parts) == 2:
+            halves = _maximised(sample, halves, _TRIAL_ROUNDS)
+            gain = sample.log_likelihood(halves) - sample.penalty(halves) - before
+            best = (gain, halves) if gain > best[0] and len(halves.parts) == 2 else best
+    return best
+
+
+def _sides(sample: Sample, whole: Gaussian) -> list[np.ndarray]:
+    """Two ways to cut the points: across their longest axis, and across the coordinate that looks most like two."""
+    offsets, weights = sample.z - whole.loc, sample.weights / sample.weights.sum()
+    longest = offsets @ np.linalg.eigh(whole.lower @ whole.lower.T)[1][:, -1]
+    squares = offsets * offsets
+    second, third, fourth = weights @ squares + 1e-300, weights @ (squares * offsets), weights @ (squares * squares)
+    lumpiest = offsets[:, np.argmin(np.nan_to_num(fourth / second**2 - third**2 / second**3, nan=np.inf))]
+    return [_two_means(line, weights) for line in (longest, lumpiest)[: offsets.shape[1]]]
+
+
+def _two_means(line: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The cut of a line that leaves the least variance (Otsu)."""
+    order = np.argsort(line)
+    mass, moment = np.cumsum(weights[order])[:-1], np.cumsum((weights * (line - weights @ line))[order])[:-1]
+    return line > line[order[np.argmax(moment**2 / (mass * (1 - mass) + 1e-12))]]

@@ -1,0 +1,168 @@
+"""An event's design points: the nearest points of its edge, by Hasofer and Lind's projection from many starts.
+
+Splitting alone loses branches as it climbs. Starts from every level, and fresh ones, find them again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from jaxis.core.arrays import shares
+from jaxis.solver.budget import Allowance
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.families.planes import Planes
+from jaxis.solver.points import Points
+
+_MOST_PLANES = 2000
+_MOST_PROJECTIONS = 8
+_SETTLED, _SAME, _APART = 0.15, 0.3, 2.0
+"""Distances, in deviations: of a last step; between points that count as one; of a branch from all others."""
+_LIGHTEST, _HEAVIEST = np.log(1e-5), np.log(30)
+"""A plane whose mass is not within these factors of the event's says little about the event."""
+_DEEPEST = 37.0
+"""The normal tail underflows float64 here."""
+_NUDGE = 0.01
+"""The step of a difference of scores. It is well clear of a simulator's noise."""
+_STARTS_BY_DIFFERENCES = 8
+_SETTLED_SHARE = 0.003
+"""The search goes on while planes met only once hold more of the mass than this (Good and Turing)."""
+_SPACING = np.log(20)
+"""Of many thresholds, only those whose probabilities are this far apart get planes of their own."""
+
+
+class Tangents(NamedTuple):
+    """The score is about threshold + steepness (normal · z - depth) near each."""
+
+    normals: np.ndarray
+    depths: np.ndarray
+    steepness: np.ndarray
+    meetings: np.ndarray
+
+    def at(self, chosen: np.ndarray) -> "Tangents":
+        return Tangents(*(field[chosen] for field in self))
+
+    def joined(self, others: "Tangents") -> "Tangents":
+        return Tangents(*map(np.concatenate, zip(self, others, strict=True)))
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.depths[:, None] * self.normals
+
+    def _gaps(self) -> np.ndarray:
+        """Squared distances between design points, which near the origin also tell directions apart."""
+        radii = np.maximum(np.abs(self.depths), 1)
+        return (
+            2 * np.outer(radii, radii) * (1 - self.normals @ self.normals.T) + (self.depths - self.depths[:, None]) ** 2
+        )
+
+    def merged(self) -> "Tangents":
+        first_near = np.argmax(self._gaps() < _SAME**2, 1) if len(self.depths) else np.zeros(0, int)
+        meetings = np.bincount(first_near[first_near], self.meetings, len(first_near))
+        return self._replace(meetings=meetings).at(meetings > 0)
+
+    def once(self, apart: float) -> float:
+        """The share of the mass in planes that were met once, and are that far from every other."""
+        alone = (self.meetings == 1) & (np.sum(self._gaps() < apart**2, 1) <= 1)
+        return float(shares(log_ndtr(-self.depths)) @ alone)
+
+
+class Found(NamedTuple):
+    planes: Planes
+    unseen: float
+    """An estimate of the share of the mass in branches that were never met."""
+
+
+def find(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    trail: Points,
+    thresholds: np.ndarray,
+    log_probabilities: np.ndarray,
+    allowance: Allowance,
+) -> Found | None:
+    """`trail` is what splitting saw. A probability that it did not reach is zero."""
+    chosen: list[int] = []
+    for k in np.argsort(-thresholds):
+        if np.isfinite(thresholds[k]) and (
+            not chosen or log_probabilities[k] > log_probabilities[chosen[-1]] + _SPACING
+        ):
+            chosen.append(k)
+    found = []
+    for place, k in enumerate(chosen):
+        part = allowance._replace(end=allowance.budget.spent + allowance.left / (len(chosen) - place))
+        found.append(_Edge(evaluator, thresholds[k], log_probabilities[k], part).searched(rng, trail))
+    found = [each for each in found if len(each.depths)]
+    if not found:
+        return None
+    normals, depths = (np.concatenate(field) for field in zip(*(each[:2] for each in found), strict=True))
+    weights = np.concatenate([shares(log_ndtr(-each.depths)) + 1e-12 for each in found])
+    unseen = max(each.once(_APART) for each in found) if evaluator.differentiates("score") else 0
+    return Found(Planes(normals, depths, weights / weights.sum()), unseen)
+
+
+class _Edge:
+    def __init__(self, evaluator: Evaluator, threshold: float, log_probability: float, allowance: Allowance) -> None:
+        self.evaluator, self.threshold, self.allowance = evaluator, threshold, allowance
+        self.exact = evaluator.differentiates("score")
+        self.shallowest, self.deepest = -_DEEPEST, _DEEPEST
+        if log_probability > -np.inf:
+            self.shallowest = -ndtri_exp(min(log_probability + _HEAVIEST, -1e-9))
+            self.deepest = min(-ndtri_exp(log_probability + _LIGHTEST), _DEEPEST)
+
+    def searched(self, rng: np.random.Generator, trail: Points) -> Tangents:
+        d = self.evaluator.dimension
+        known = Tangents(np.zeros((0, d)), *np.zeros((3, 0)))
+        while len(known.depths) < _MOST_PLANES:
+            starts = self._random_starts(rng, trail) if self.exact else self._unexplained(rng, trail, known)
+            new = self._projected(starts)
+            known = known.joined(new).merged()
+            if not len(new.depths) or (self.exact and known.once(0.01) < _SETTLED_SHARE):
+                break
+        return known.at(log_ndtr(-known.depths) > log_ndtr(-known.depths.min(initial=_DEEPEST)) + _LIGHTEST)
+
+    def _random_starts(self, rng: np.random.Generator, trail: Points) -> np.ndarray:
+        count = self.evaluator.budget.walkers
+        return np.vstack(
+            [trail.z[rng.integers(len(trail), size=count)], rng.standard_normal((count, trail.z.shape[1]))]
+        )
+
+    def _unexplained(self, rng: np.random.Generator, trail: Points, known: Tangents) -> np.ndarray:
+        """A difference costs d evaluations, so it is spent only on high points that no known plane accounts for."""
+        predicted = self.threshold + known.steepness * (trail.z @ known.normals.T - known.depths + _SETTLED)
+        open_points = np.flatnonzero(trail.score > predicted.max(1, initial=-np.inf))
+        highest = open_points[np.argsort(-trail.score[open_points])[: len(trail) // 8]]
+        return trail.z[rng.permutation(highest)[:_STARTS_BY_DIFFERENCES]]
+
+    def _projected(self, z: np.ndarray) -> Tangents:
+        """The tangents at which projections from `z` come to rest."""
+        settled, meetings = Tangents(z[:0], *np.zeros((3, 0))), np.ones(len(z))
+        for _ in range(_MOST_PROJECTIONS):
+            cost = self.evaluator.cost(len(z) * (1 if self.exact else z.shape[1] + 1)) + self.evaluator.cost(len(z))
+            if not len(z) or not self.allowance.covers(cost):
+                break
+            score, slope = self._slopes(z)
+            steepness = np.linalg.norm(slope, axis=1)
+            normals = slope / steepness[:, None]
+            depths = np.einsum("ij,ij->i", normals, z) + (self.threshold - score) / steepness
+            tangents = Tangents(normals, depths, steepness, meetings)
+            resting = np.linalg.norm(tangents.z - z, axis=1) < _SETTLED
+            if not self.exact:  # It is enough that the score is as high there as the plane says.
+                there = self.evaluator.points(np.nan_to_num(tangents._replace(depths=self._held(depths)).z))
+                resting |= (there.score > self.threshold - _SETTLED * steepness) & (depths < self.deepest)
+            settled = settled.joined(tangents.at(resting & (depths > self.shallowest) & (depths < self.deepest)))
+            moving = tangents._replace(depths=self._held(depths)).at(~resting & np.isfinite(depths)).merged()
+            z, meetings = moving.z, moving.meetings
+        return settled
+
+    def _held(self, depths: np.ndarray) -> np.ndarray:
+        return np.clip(depths, -self.deepest, self.deepest)
+
+    def _slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.exact:
+            points = self.evaluator.points(z, "score")
+            return points.score, points.slope
+        d = z.shape[1]
+        nudged = z[:, None] + _NUDGE * np.eye(d + 1, d)
+        scores = self.evaluator.points(nudged.reshape(-1, d)).score.reshape(len(z), d + 1)
+        return scores[:, d], (scores[:, :d] - scores[:, d:]) / _NUDGE

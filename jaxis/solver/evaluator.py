@@ -1,0 +1,233 @@
+"""The one holder of the user's code: coordinates in, and densities, values and gradients out.
+
+It works in float64 within JAX's scoped switch wherever the function allows, so that units, dates and singular limits
+need no care. A function compiles one small program, and a second if gradients are asked for.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxis.core import jaxprs
+from jaxis.core.arrays import Array, log_sum, namespace, safe_log
+from jaxis.core.pytree import Tree, float_type, in_float64, size
+from jaxis.distributions.base import Distribution, confine
+from jaxis.distributions.gaussian import log_standard
+from jaxis.distributions.warped import chart_width, push
+from jaxis.engine import devices, terms
+from jaxis.problems import Problem, Scored
+from jaxis.solver.budget import Budget, power_of_two_below
+from jaxis.solver.points import Aim, Points
+
+MOST_HEIGHTS = 64
+"""Of more outputs, the largest in each run of neighbours stands for that run while exploring."""
+_CPU_BATCH = 64
+"""Enough to fill a CPU's vectors. A call is padded to whole batches, so larger ones would waste evaluations."""
+_BATCH_NUMBERS = 2**24
+"""The most numbers in any one array of a batch."""
+_CALL_POINTS, _CALL_NUMBERS = 4096, 2**16
+"""A call's buffers are large enough to hide its dispatch, and small enough to cost little when nearly empty."""
+
+Slope = Literal["score", "density", "h"]
+
+
+class Values(NamedTuple):
+    """The problem at one point, or at many along a first axis."""
+
+    log_density: Array
+    value: Tree
+    mark: Array | None
+    x: Tree
+    slope: Array | None = None
+
+
+class _Program(NamedTuple):
+    """What is fixed for a compilation."""
+
+    structure: Any
+    """That of the problem and the chart, flattened once and not for every call."""
+    slope: Slope | None = None
+    batch: int = 1
+    mesh: Mesh | None = None
+
+
+class Evaluator:
+    """`chart_of(problem)` carries standard-normal coordinates to the problem's points. None is the target itself."""
+
+    def __init__(
+        self, problem: Problem, chart_of: Callable[[Problem], Distribution | None], budget: Budget, mesh: Mesh | None
+    ) -> None:
+        self.budget, self.mesh, self.event = budget, mesh, isinstance(problem, Scored)
+        self._given, self._chart_of = problem, chart_of
+        self._differentiable: dict[Slope, bool] = {}
+        self._may_narrow = float_type() == np.float32
+        self._or_narrower(lambda: self._prepare(wide=True))
+
+    def _prepare(self, wide: bool) -> None:
+        self.dtype = np.dtype(float if wide else np.float32)
+        rebuilt = float_type() != self.dtype
+        with self.precision():
+            self.problem = in_float64(self._given) if rebuilt else self._given
+            self.use_chart(self._chart_of(self.problem))
+            self.dimension = chart_width(self.chart or self.problem.target)  # type: ignore[arg-type]
+            point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
+            traced = _at_point.trace(self._program, self._leaves, None, point)
+        self.like: Values = traced.out_info
+        self.batch = self._batch_for(traced.jaxpr.jaxpr)
+        points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
+        self._capacity = self.batch * max(points // self.batch, 1)
+
+    def _batch_for(self, program: Any) -> int:
+        steps = [step.equation for step in jaxprs.steps(program, [0] * len(self._leaves) + [1]) if step.marks]
+        arrays = [var for step in steps for var in step.outvars]
+        arrays += [var for step in steps if step.primitive.name == "cond" for var in step.invars]
+        widest = max(getattr(var.aval, "size", 1) for var in arrays)
+        cheap_calls = jax.default_backend() == "cpu" and not any("callback" in step.primitive.name for step in steps)
+        batch = min(self.budget.walkers, power_of_two_below(_BATCH_NUMBERS / widest))
+        batch = min(batch, _CPU_BATCH) if cheap_calls else batch
+        workers = 1 if self.mesh is None else self.mesh.size
+        return -(-batch // workers) * workers
+
+    def _or_narrower(self, attempt: Callable[[], Any]) -> Any:
+        """A function may insist on float32, in its loops' types or in a model that it calls."""
+        if self._may_narrow:
+            with contextlib.suppress(Exception):  # Any other fault comes again in float32.
+                return attempt()
+            self._may_narrow = False
+            self._prepare(wide=False)
+            return None
+        return attempt()
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.enable_x64(self.dtype == np.float64)
+
+    def use_chart(self, chart: Distribution | None) -> None:
+        self.chart = chart
+        self._leaves, structure = jax.tree.flatten((self.problem, chart))
+        self._program = _Program(structure)
+
+    def cost(self, count: int) -> int:
+        return -(-count // self.batch) * self.batch
+
+    def values(self, z: np.ndarray, slope: Slope | None = None, log_factors: np.ndarray | None = None) -> Values:
+        found = self._or_narrower(lambda: self._call(z, slope, log_factors))
+        self._may_narrow = False
+        return self._call(z, slope, log_factors) if found is None else found
+
+    def _call(self, z: np.ndarray, slope: Slope | None, log_factors: np.ndarray | None) -> Values:
+        program, parts = self._program._replace(slope=slope, batch=self.batch, mesh=self.mesh), []
+        log_factors = None if log_factors is None else log_factors.astype(self.dtype)
+        for first in range(0, len(z), self._capacity):
+            part = z[first : first + self._capacity]
+            buffer, cost = np.zeros((self._capacity, self.dimension), self.dtype), self.cost(len(part))
+            buffer[: len(part)], buffer[len(part) : cost] = part, part[-1]
+            with self.precision():
+                found = _in_batches(program, self._leaves, log_factors, buffer, np.int32(cost // self.batch))
+                parts.append(jax.tree.map(lambda leaf, count=len(part): np.asarray(leaf)[:count], found))
+            self.budget.spend(cost)
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    def points(self, z: np.ndarray, slope_of: Aim | Literal["score"] | None = None) -> Points:
+        """With the gradient of the score or of log h, if that is asked for and JAX has it."""
+        if slope_of is None or not self.differentiates(slope_of):
+            return self.as_points(z, self.values(z))
+        return self.as_points(z, self.values(z, *_request(slope_of)))
+
+    def as_points(self, z: np.ndarray, values: Values) -> Points:
+        heights = values.value[:, None] if self.event else _heights(values.value, self.problem.log, len(z))
+        usable = (values.log_density < np.inf) & (self.event | np.all(heights < np.inf, 1))
+        heights = np.where(usable[:, None] & ~np.isnan(heights), heights, -np.inf)
+        slope = z[:, :0] if values.slope is None else np.where(np.isfinite(values.slope), values.slope, 0)
+        return Points(z, np.where(usable, values.log_density, -np.inf).astype(float), heights.astype(float), slope)
+
+    def differentiates(self, slope_of: Aim | Literal["score"]) -> bool:
+        slope, log_factors = _request(slope_of)
+        if slope not in self._differentiable:
+            point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
+            try:
+                with self.precision():
+                    _at_point.trace(self._program._replace(slope=slope), self._leaves, log_factors, point)
+                self._differentiable[slope] = slope != "h" or not self.event
+            except Exception:  # Libraries refuse a derivative with errors of every type.
+                self._differentiable[slope] = False
+        return self._differentiable[slope]
+
+
+def _request(slope_of: Aim | Literal["score"]) -> tuple[Slope, np.ndarray | None]:
+    if not isinstance(slope_of, Aim):
+        return "score", None
+    return ("density", None) if np.all(slope_of.log_factors[:-1] == -np.inf) else ("h", slope_of.log_factors)
+
+
+def _heights(value: Tree, log: bool, count: int) -> Array:
+    """log |f| at `count` points, shape (count, at most MOST_HEIGHTS)."""
+    leaves = jax.tree.leaves(value)
+    xp = namespace(*leaves)
+    flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
+    heights = flat if log else safe_log(xp.abs(flat))
+    if heights.shape[1] <= MOST_HEIGHTS:
+        return heights
+    padded = xp.pad(heights, ((0, 0), (0, -heights.shape[1] % MOST_HEIGHTS)), mode="edge")
+    return padded.reshape(count, MOST_HEIGHTS, -1).max(-1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _at_point(program: _Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
+    problem, chart = jax.tree.unflatten(program.structure, leaves)
+
+    def evaluate(z: jax.Array) -> Values:
+        x, log_jacobian = push(chart or problem.target, z)
+        inside, x = confine(x, None if chart is None else problem.target._bounds())
+        outcome = problem._outcome(x)
+        log_density = log_standard(z) if chart is None else outcome.log_density + log_jacobian
+        outcome = outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
+        value = outcome.value if outcome.score is None else outcome.score
+        return Values(outcome.log_density, value, terms.mark_of(problem, x, outcome), x)
+
+    def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
+        values = evaluate(z)
+        if program.slope == "score":
+            return values.value, values
+        if log_factors is None:
+            return values.log_density, values
+        heights = jnp.append(_heights(values.value, problem.log, 1), 0)
+        return values.log_density + log_sum(heights + log_factors), values
+
+    if program.slope is None:
+        return evaluate(z)
+    slope, values = jax.grad(climbed, has_aux=True)(z)
+    return values._replace(slope=slope, mark=None, x=None)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _in_batches(
+    program: _Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
+) -> Values:
+    """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
+    mesh, one = program.mesh, _Program(program.structure, program.slope)
+
+    def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
+        z = z.reshape(-1, program.batch, z.shape[1])
+        if mesh is not None:
+            each = program.batch // mesh.size
+            z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
+        at_batch = jax.jit(jax.vmap(lambda point: _at_point(one, leaves, log_factors, point)))
+
+        def add_batch(index: jax.Array, found: Values) -> Values:
+            new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
+
+        like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
+        empty = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
+        found = lax.fori_loop(jnp.int32(0), batches, add_batch, empty)
+        found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
+
+    return devices.on_each(mesh, on_device, leaves, log_factors, z, batches)

@@ -1,0 +1,130 @@
+"""Where no proposal fits: annealed importance sampling (Neal), or splitting for an event.
+
+The schedule and the moves are frozen beforehand, so both are unbiased, and independent replicates give the error.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from jaxis.engine.points import PointSet
+from jaxis.solver import final, moves, smc, splitting
+from jaxis.solver.budget import Allowance
+from jaxis.solver.evaluator import Values
+from jaxis.solver.families import ellipsoids
+from jaxis.solver.final import Batch, Run
+from jaxis.solver.points import Cloud
+from jaxis.solver.sampling import systematic
+from jaxis.solver.search import Search
+
+ANNEALING, SPLITTING = "annealed importance sampling, since no proposal fits", "splitting, since no proposal fits"
+_REPLICATES = 16
+_FEWEST_CHAINS = 8
+"""In a replicate of splitting."""
+_SCHEDULING = 0.25
+"""The share of what is left that goes on finding a schedule."""
+_MOST_SUBSTAGES = 16
+_FEWEST_ANNEALED = 256
+_MOST_NUMBERS = 2**21
+"""In the points that are moved at once."""
+
+
+def splitting_error(search: Search, most: int) -> float:
+    """Roughly, the relative error that frozen splitting would have. Infinite if it cannot be used."""
+    if not search.space.own or search.log_error == math.inf or _chains(search, most) < _FEWEST_CHAINS:
+        return math.inf
+    return search.log_error * math.sqrt(search.budget.walkers / (_REPLICATES * _chains(search, most)))
+
+
+def _chains(search: Search, most: int) -> int:
+    stages = splitting.CHAIN_LENGTH + len(search.levels) * (splitting.CHAIN_LENGTH - 1)
+    batch = search.evaluator.batch
+    return min(most // stages // batch * batch, _MOST_NUMBERS // search.space.dimension) // _REPLICATES
+
+
+def split(search: Search, most: int) -> Run:
+    """Each point counts at the last level that it passes, so one run serves every threshold."""
+    rng, evaluator, d = search.rng, search.evaluator, search.space.dimension
+    chains, length = _chains(search, most), splitting.CHAIN_LENGTH
+    replicate = np.tile(np.repeat(np.arange(_REPLICATES), chains), length)
+    n = len(replicate) * (len(search.levels) + 1)
+
+    def batches() -> Iterator[Batch]:
+        values = evaluator.values(z := rng.standard_normal((len(replicate), d)))
+        log_shares = np.zeros(_REPLICATES)
+        for level in [*search.levels, None]:
+            passing = values.value > (np.inf if level is None else level.height)
+            log_s = values.log_density - log_shares[replicate] - math.log(len(search.levels) + 1)
+            yield Batch(z, values, np.where(passing, np.inf, log_s), replicate)
+            if level is None:
+                return
+            log_shares += np.log(np.bincount(replicate, passing) / (chains * length))
+            seeds = np.concatenate([systematic(rng, passing & (replicate == k), chains) for k in range(_REPLICATES)])
+            links = [(z[seeds], _rows(values, seeds))]
+            for _ in range(length - 1):
+                links.append(_moved_above(search, *links[-1], level))
+            z, values = _joined(links)
+
+    return final.tallied(search, evaluator, batches(), PointSet("replicates", n, _REPLICATES))
+
+
+def _rows(values: Values, chosen: np.ndarray) -> Values:
+    return jax.tree.map(lambda leaf: leaf[chosen], values)
+
+
+def _joined(links: list[tuple[np.ndarray, Values]]) -> tuple[np.ndarray, Values]:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *links)
+
+
+def _moved_above(search: Search, z: np.ndarray, values: Values, level: splitting.Level) -> tuple[np.ndarray, Values]:
+    """The move keeps the standard normal, so it is accepted wherever it stays above the level."""
+    proposed = moves.crank_nicolson_step(search.rng, z, level.step)
+    both = _joined([(z, values), (proposed, new := search.evaluator.values(proposed))])
+    return _rows(both, np.arange(len(z)) + len(z) * (new.value > level.height))
+
+
+def anneal(search: Search, most: int) -> Run | None:
+    """From one wide Gaussian over all that was found. None if there is too little left to reach h from there."""
+    rng, evaluator, aim, sample = search.rng, search.evaluator, search.aim, search.sample()
+    if sample is None:
+        return None
+    end, count, d = search.budget.spent + most, evaluator.cost(search.budget.walkers), search.space.dimension
+    allowance = Allowance(search.budget, search.budget.spent, search.budget.spent + _SCHEDULING * most)
+    reference = sample.gaussian().widened(ellipsoids.widening(d))
+    if not allowance.covers(4 * count * smc.move_cost(d)):
+        return None
+    start = evaluator.points(reference.coloured(rng.standard_normal((count, d))), aim)
+    if np.all(aim.log_h(start) == -np.inf):
+        return None
+    found = smc.follow(rng, evaluator, reference, Cloud(start, np.zeros(count)), aim, count, allowance)
+    left, each = end - search.budget.spent, len(found.stages) * smc.move_cost(d)
+    substages = min(left // (_FEWEST_ANNEALED * each + 1), _MOST_SUBSTAGES)
+    chains = left // (substages * each + 2) // evaluator.batch * evaluator.batch
+    if found.log_error == math.inf or not substages or not chains:
+        return None
+    schedule = list(_refined(found.stages, substages))
+    at_once = evaluator.cost(_MOST_NUMBERS // d)
+
+    def batches() -> Iterator[Batch]:
+        for first in range(0, chains, at_once):
+            points = evaluator.points(reference.coloured(rng.standard_normal((min(at_once, chains - first), d))), aim)
+            log_weights, power = np.zeros(len(points)), 0.0
+            for stage in schedule:
+                if stage.bridge.power > power:
+                    log_weights += (stage.bridge.power - power) * (aim.log_h(points) - reference.log_density(points.z))
+                points, power = stage.moved(rng, evaluator, points)[0], stage.bridge.power
+            log_s = np.where(log_weights == -np.inf, np.inf, aim.log_h(points) - log_weights)
+            yield Batch(points.z, evaluator.values(points.z), log_s, np.zeros(len(points), int))
+
+    return final.tallied(search, evaluator, batches(), PointSet("iid", chains, 1))
+
+
+def _refined(stages: list[smc.Stage], substages: int) -> Iterator[smc.Stage]:
+    """Without resampling, a chain needs smaller rises than the particles did."""
+    powers = [0.0, *(stage.bridge.power for stage in stages)]
+    for stage, (low, high) in zip(stages, itertools.pairwise(powers), strict=True):
+        for power in np.linspace(low, high, substages + 1)[1:] if high > low else []:
+            yield stage._replace(bridge=stage.bridge._replace(power=float(power)))

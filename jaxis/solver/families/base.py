@@ -1,0 +1,149 @@
+"""What a fitted law is, what it is refitted by, and how it is defended."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from jaxis.core.arrays import log_sum
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.gaussian import Normal
+from jaxis.distributions.mixture import Defensive, Mixture
+from jaxis.solver.gaussian import log_standard
+
+MOST_CHANGE = 6.0
+"""The most that one refit multiplies or divides a weight or a variance by."""
+FIRST_GUARD_SHARE, LEAST_GUARD_SHARE = 0.25, 0.005
+"""Guards begin with enough draws to show what the core misses, and always keep enough to bound the weights."""
+
+
+class Pull(NamedTuple):
+    """Two sets of weights on the same points: where a law should put its draws, and where it does.
+
+    A law moves by the difference between its statistics under the two, which is a natural gradient. The noise of the
+    points is in both, and so it cancels as the law nears h.
+    """
+
+    z: np.ndarray
+    wanted: np.ndarray
+    own: np.ndarray
+    step: float
+    noise: float
+    """The variance of the difference between the two totals."""
+
+    def part(self, responsibility: np.ndarray) -> "Pull":
+        return self._replace(wanted=self.wanted * responsibility, own=self.own * responsibility)
+
+    def factors(self, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """What to multiply some shares by, given their totals. Those too small to measure stay as they are."""
+        prior = 2 * self.noise + 1e-12
+        return np.clip(((wanted + prior) / (own + prior)) ** self.step, 1 / MOST_CHANGE, MOST_CHANGE)
+
+    def reweighted(self, weights: np.ndarray, responsibilities: np.ndarray) -> np.ndarray:
+        moved = weights * self.factors(responsibilities @ self.wanted, responsibilities @ self.own)
+        return moved / moved.sum()
+
+
+class Law(Protocol):
+    """A proposal in standard-normal coordinates, on the host. Points are rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The probabilities of its strata."""
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """From points of the unit cube: the first `counts[0]` for the first stratum, and so on."""
+
+    def log_density(self, z: np.ndarray) -> np.ndarray: ...
+
+    def refitted(self, pull: Pull) -> "Law": ...
+
+    def exported(self) -> Distribution:
+        """The same law for the other verbs, with its arrays still NumPy's."""
+
+
+def responsibilities(log_parts: np.ndarray) -> np.ndarray:
+    """Each part's share of the density, along the first axis. All are zero where there is no density."""
+    total = log_sum(log_parts, 0)
+    return np.exp(log_parts - np.where(total == -np.inf, 0, total))
+
+
+def runs_of(u: np.ndarray, counts: Sequence[int] | np.ndarray) -> list[np.ndarray]:
+    ends = [0, *itertools.accumulate(counts)]
+    return [u[start:end] for start, end in itertools.pairwise(ends)]
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+class Standard(NamedTuple):
+    """The standard normal, or a wider one. As it is, it stands for the chart's own law."""
+
+    dimension: int
+    width: float = 1.0
+    name: str = "the untuned proposal"
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.ones(1)
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return self.width * ndtri(u)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return log_standard(z / self.width) - self.dimension * np.log(self.width)
+
+    def refitted(self, pull: Pull) -> "Standard":
+        return self
+
+    def exported(self) -> Distribution:
+        return Normal._make(loc=np.zeros(self.dimension), scale=np.array(self.width))
+
+
+class Defended:
+    """A `core` that follows h, mixed with wider laws that `guard` makes of it."""
+
+    def __init__(self, core: Law, guard: Callable[..., list[Law]], weights: np.ndarray | None = None) -> None:
+        self.core, self.guard, self.parts = core, guard, [core, *guard(core)]
+        guards = len(self.parts) - 1
+        if weights is None:
+            weights = np.append(1 - FIRST_GUARD_SHARE, np.full(guards, FIRST_GUARD_SHARE / guards))
+        weights = np.maximum(weights, LEAST_GUARD_SHARE)
+        self.weights = weights / weights.sum()
+
+    @property
+    def name(self) -> str:
+        return self.core.name
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        return np.concatenate([weight * part.shares for weight, part in zip(self.weights, self.parts, strict=True)])
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        each = runs_of(counts, [len(part.shares) for part in self.parts])
+        runs = zip(self.parts, runs_of(u, [part.sum() for part in each]), each, strict=True)
+        return np.concatenate([part.draw(run, counts) for part, run, counts in runs])
+
+    def _log_parts(self, z: np.ndarray) -> np.ndarray:
+        return np.array([part.log_density(z) for part in self.parts]) + np.log(self.weights)[:, None]
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return log_sum(self._log_parts(z), 0)
+
+    def refitted(self, pull: Pull) -> "Defended":
+        parts = responsibilities(self._log_parts(pull.z))
+        return Defended(self.core.refitted(pull.part(parts[0])), self.guard, pull.reweighted(self.weights, parts))
+
+    def exported(self) -> Distribution:
+        stacks = tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[None], part.exported()) for part in self.parts[1:])
+        share = self.weights[1:].sum()
+        guards = Mixture._make(stacks=stacks, weights=self.weights[1:] / share, counts=(1,) * len(stacks))
+        return Defensive._make(proposal=self.core.exported(), fallback=guards, weight=np.array(share))

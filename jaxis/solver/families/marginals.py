@@ -1,0 +1,96 @@
+"""A product of free-form marginals, as in VEGAS: for skew, singular walls, and modes that multiply axis by axis."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxis.distributions import piecewise
+from jaxis.distributions.base import Distribution
+from jaxis.solver.clustering import Sample
+from jaxis.solver.families.base import Defended, Law, Pull
+
+MOST_DIMENSIONS = 128
+_POINTS_PER_KNOT, _FEWEST_KNOTS, _MOST_KNOTS = 4, 8, 48
+_OUTER_KNOTS = np.array([0.15, 0.4, 0.8, 1.5, 3.0, 6.0])
+"""How far past the last point the tails' knots lie."""
+_OUTER_FALL = {True: 8.0, False: 2.5}
+"""The power that the tails first fall by, for a proper chart and for another."""
+_DEEPEST = 60.0
+"""How far below the highest a log height may lie, with its mass still a float32."""
+
+
+class Marginals(NamedTuple):
+    """The fields are those of `piecewise.Piecewise`."""
+
+    centre: np.ndarray
+    unit: np.ndarray
+    knots: np.ndarray
+    log_heights: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return "a defensive product of marginals"
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.ones(1)
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        t = np.array(list(map(piecewise.quantile, self.knots, self.log_heights, u.T.copy())))
+        return self.centre + self.unit * np.sinh(t.T)
+
+    def _columns(self, z: np.ndarray) -> np.ndarray:
+        return ((z - self.centre) / self.unit).T.copy()
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return sum(map(piecewise.log_pdf, self.knots, self.log_heights, self._columns(z))) - np.log(self.unit).sum()
+
+    def refitted(self, pull: Pull) -> "Marginals":
+        axes = zip(self.knots, np.arcsinh(self._columns(pull.z)), strict=True)
+        factors = [pull.factors(*_at_knots(knots, t, pull.wanted, pull.own)) for knots, t in axes]
+        return self.with_heights(self.log_heights + np.log(factors))
+
+    def with_heights(self, log_heights: np.ndarray) -> "Marginals":
+        log_heights = np.maximum(log_heights - log_heights.max(1, keepdims=True), -_DEEPEST)
+        totals = piecewise.masses(self.knots, log_heights).sum(1, keepdims=True)
+        return self._replace(log_heights=log_heights - np.log(totals))
+
+    def exported(self) -> Distribution:
+        return piecewise.Piecewise._make(**self._asdict())
+
+
+def _at_knots(knots: np.ndarray, t: np.ndarray, *weights: np.ndarray) -> list[np.ndarray]:
+    """Each set of weights, shared out between the two knots around each point."""
+    place = np.interp(t, knots, np.arange(len(knots)))
+    left = np.minimum(place.astype(int), len(knots) - 2)
+    through = place - left
+    return [
+        np.bincount(left, w - w * through, len(knots)) + np.bincount(left + 1, w * through, len(knots)) for w in weights
+    ]
+
+
+def guess(sample: Sample, proper: bool, guards: list[Law]) -> Defended:
+    count = int(np.clip(sample.worth / _POINTS_PER_KNOT / sample.z.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
+    axes = [_axis(column, sample, count, _OUTER_FALL[proper]) for column in sample.z.T]
+    law = Marginals(*map(np.array, zip(*axes, strict=True)))
+    return Defended(law.with_heights(law.log_heights), lambda _: guards)
+
+
+def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float, float, np.ndarray, np.ndarray]:
+    order = np.argsort(z)
+    z, weights = z[order], sample.weights[order] / sample.weights.sum()
+    below = np.cumsum(weights) - weights / 2
+    first, centre, last = np.interp(ndtr([-1, 0, 1]), below, z)
+    unit = max(last - first, 1e-12 * abs(centre), 1e-30)
+    t = np.arcsinh((z - centre) / unit)
+    edge = 0.5 / max(sample.worth, 4)
+    ends = np.interp([edge, 1 - edge], below, t) + [-1e-3, 1e-3]
+    # Half the knots follow the mass, and half are even, for the tails and the gaps.
+    fine = np.linspace(*ends, 16 * count)
+    rank = np.interp(fine, t, below) + np.linspace(0, 1, len(fine))
+    inner = np.interp(np.linspace(rank[0], rank[-1], count), rank, fine)
+    log_heights = np.log((_at_knots(inner, t, weights)[0] + edge) / np.gradient(inner))
+    knots = np.concatenate([inner[0] - _OUTER_KNOTS[::-1], inner, inner[-1] + _OUTER_KNOTS])
+    tails = [log_heights[0] - fall * _OUTER_KNOTS[::-1], log_heights, log_heights[-1] - fall * _OUTER_KNOTS]
+    return centre, unit, knots, np.concatenate(tails)

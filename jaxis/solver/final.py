@@ -1,0 +1,181 @@
+"""The final run: fresh draws from a frozen law, to a budget or to a tolerance."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis.core.arrays import log_sum, on_host
+from jaxis.core.pytree import Tree
+from jaxis.diagnostics.status import Status
+from jaxis.engine.loop import Doubts
+from jaxis.engine.points import PointSet
+from jaxis.problems import Risk
+from jaxis.solver import layout, pilots, risk
+from jaxis.solver.evaluator import Evaluator, Values
+from jaxis.solver.families.base import Law, Standard
+from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
+from jaxis.solver.search import Search
+
+_GROUPS = 16
+"""With fewer, the skew of their errors takes an interval's coverage below what it claims."""
+_FAR_BELOW = 8.0
+"""A draw is far from the mass if its log density is this much below that of any point that holds some."""
+_MARGIN = 1.6
+"""A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
+_MOST_GROWTH = 8
+_FASTEST_RATE = 1.5
+"""No point set does better than an error of n to minus this power."""
+_LONG_RUN = 2**18
+"""A shorter one says too little about the rate to give up on."""
+_ORDINARY_COARSENESS = 16
+
+
+class Batch(NamedTuple):
+    """Draws of any method. The mean of a term over s is unbiased."""
+
+    z: np.ndarray
+    values: Values
+    log_s: np.ndarray
+    group: np.ndarray
+    far: np.ndarray | bool = False
+    """Which are so far from the mass that the function may overflow there to no harm."""
+
+
+class Run(NamedTuple):
+    fields: dict[str, Any]
+    """Those of an `Estimate`."""
+    n: int
+    draws: tuple[Tree, np.ndarray]
+    log_integral: float
+    """Of h."""
+    forgiven: int
+
+
+def tallied(
+    search: Search, evaluator: Evaluator, batches: Iterable[Batch], points: PointSet, weighted: bool = True
+) -> Run:
+    aim, problem = search.aim, evaluator.problem
+    ledger, reservoir, chunks = Ledger(evaluator, points), Reservoir(search.rng, evaluator.like.x), []
+    log_total, forgiven = -math.inf, 0
+    for batch in batches:
+        chunk = Chunk.of(batch.values, batch.log_s, batch.group)
+        if not evaluator.event:
+            lost = chunk.not_finite(problem.log) & batch.far
+            chunk, forgiven = (
+                chunk._replace(log_weight=np.where(lost, -np.inf, chunk.log_weight)),
+                forgiven + lost.sum(),
+            )
+        seen = evaluator.as_points(batch.z, batch.values)
+        log_total = np.logaddexp(
+            log_total, log_sum(np.nan_to_num(aim.log_h(seen) - batch.log_s, nan=-np.inf, neginf=-np.inf))
+        )
+        log_sizes = 0 if ledger.self_normalized else aim._replace(mean_excesses=None).log_outputs(seen.heights).max(1)
+        reservoir.add((batch.values.x, seen.score), chunk.log_weight + log_sizes)
+        if isinstance(problem, Risk):
+            chunks.append(chunk)
+        else:
+            ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
+    (x, scores), log_weights = reservoir.sample()
+    doubts = Doubts(weighted, coarseness=_coarseness(evaluator, x, log_weights), dimension=evaluator.dimension)
+    if isinstance(problem, Risk):
+        fields, lowest = risk.measured(evaluator, chunks, points, doubts)
+        log_weights = log_weights if ledger.self_normalized else np.where(scores >= lowest, log_weights, -np.inf)
+    else:
+        fields = ledger.concluded(doubts)
+    fields["nonfinite"] = fields["nonfinite"] + forgiven
+    return Run(fields, points.n, (x, log_weights), float(log_total) - math.log(points.n), int(forgiven))
+
+
+def _coarseness(evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float:
+    """As `rounding.coarseness`, from the draws that hold the mass."""
+    if any(function.blurred for function in evaluator.problem._functions()):
+        return math.inf
+    eps, worst = float(np.finfo(evaluator.dtype).eps), 0.0
+    heavy = np.argsort(-log_weights)[: min(np.count_nonzero(log_weights > -np.inf), 256)]
+    for leaf in jax.tree.leaves(x) if len(heavy) > 8 else []:
+        if leaf.dtype.kind == "f":
+            low, high = leaf[heavy].min(0).astype(float), leaf[heavy].max(0).astype(float)
+            # A fixed input, or a count held as a float, has no width to resolve.
+            worst = max(
+                worst, np.max(np.abs(low + high) / 2 * eps / 2 / ((high - low) / 5), where=high > low, initial=0)
+            )
+    return worst if worst > _ORDINARY_COARSENESS * eps else 0.0
+
+
+def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
+    """A run of nearly `most` evaluations."""
+    evaluator, law = trial.evaluator, trial.law
+    most = min(most, risk.MOST_DRAWS) if isinstance(evaluator.problem, Risk) else most
+    plan = layout.within(most // evaluator.batch * evaluator.batch, _GROUPS, law.shares, pilots.width_of(evaluator))
+    far_below = _least_log_density(search, law) - _FAR_BELOW if evaluator is search.evaluator else -math.inf
+
+    def batches() -> Iterator[Batch]:
+        for z, log_factor, group in _in_whole_batches(
+            plan.draws(search.rng, law, evaluator.dimension), evaluator.batch
+        ):
+            log_q = law.log_density(z)
+            yield Batch(z, evaluator.values(z), log_q - log_factor, group, log_q < far_below)
+
+    return tallied(search, evaluator, batches(), PointSet("sobol", plan.n, plan.groups), not isinstance(law, Standard))
+
+
+def _in_whole_batches(chunks: Iterable[layout.Drawn], batch: int) -> Iterator[layout.Drawn]:
+    """The same draws, with what is left of each chunk carried to the next, so that only the last is padded."""
+    left = None
+    for chunk in chunks:
+        chunk = chunk if left is None else layout.Drawn(*map(np.concatenate, zip(left, chunk, strict=True)))
+        whole = len(chunk.z) // batch * batch
+        left = layout.Drawn(*(field[whole:] for field in chunk))
+        if whole:
+            yield layout.Drawn(*(field[:whole] for field in chunk))
+    if left is not None and len(left.z):
+        yield left
+
+
+def _least_log_density(search: Search, law: Law) -> float:
+    sample = search.sample()
+    if sample is None:
+        return -math.inf
+    return float(law.log_density(sample.z[sample.weights > 0.01 / len(sample.z)]).min())
+
+
+class Tolerance(NamedTuple):
+    rtol: float
+    atol: float
+
+    def excess(self, fields: dict[str, Any]) -> float:
+        """The largest ratio of a standard error to what is allowed, even where they underflow."""
+        stderr, log_value = on_host(fields["stderr"]), on_host(fields["log_value"])
+        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(on_host(fields["rel_stderr"])) + log_value)
+        ratios = np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol)))
+        if "log_normalizer_stderr" in fields and self.rtol:
+            ratios = np.append(ratios, fields["log_normalizer_stderr"] / self.rtol)
+        return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+
+
+def to_tolerance(search: Search, trial: pilots.Trial, tolerance: Tolerance, *, insist: bool) -> Run:
+    """Each run sizes the next. Only one that was sized to succeed may end the search.
+
+    To stop at the first run whose error happens to look small would make the interval too short.
+    """
+    least = 4 * pilots.least_draws(trial.evaluator)
+    n, needed = least, math.inf
+    while 2 * n <= search.budget.left:
+        run = sampled(search, trial, n)
+        excess = tolerance.excess(run.fields)
+        hopeless = n >= _LONG_RUN and n * excess ** (1 / _FASTEST_RATE) > search.budget.left
+        capped = run.n < n // 2
+        if (
+            (n >= needed and excess <= 1)
+            or (hopeless and not insist)
+            or capped
+            or run.fields["status"] & Status.NOT_FINITE
+        ):
+            return run
+        search.piloted += trial.evaluator.cost(run.n)
+        needed = run.n * (_MARGIN * min(excess, 1e6)) ** 2
+        n = max(math.ceil(min(needed, _MOST_GROWTH * n)), least)
+    return sampled(search, trial, search.budget.left)

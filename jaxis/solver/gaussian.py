@@ -1,0 +1,91 @@
+"""One Gaussian on the host, fitted with only as much detail as the points resolve."""
+
+import math
+
+import numpy as np
+
+from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+
+_EDGE_MARGIN = 1.2
+"""The extreme eigenvalues of pure noise stray a little past Marchenko and Pastur's edges."""
+_NARROWEST = 1e-13
+"""The least eigenvalue of a correlation matrix that float64 can factorise."""
+
+
+class Gaussian:
+    def __init__(self, loc: np.ndarray, lower: np.ndarray, parameters: float = 0) -> None:
+        self.loc, self.lower, self.parameters = loc, lower, parameters
+        """`parameters` counts those that a fit spent."""
+        self.inverse = np.linalg.inv(lower)
+        self.log_det = float(np.log(np.diag(lower)).sum())
+
+    @classmethod
+    def upright(cls, loc: np.ndarray, widths: np.ndarray | float) -> "Gaussian":
+        return cls(loc, np.diag(np.broadcast_to(widths, loc.shape)))
+
+    def widened(self, factor: float) -> "Gaussian":
+        return Gaussian(self.loc, factor * self.lower)
+
+    def coloured(self, normals: np.ndarray) -> np.ndarray:
+        return self.loc + normals @ self.lower.T
+
+    def whitened(self, z: np.ndarray) -> np.ndarray:
+        return (z - self.loc) @ self.inverse.T
+
+    def squares(self, z: np.ndarray) -> np.ndarray:
+        """Each point's squared distance. Along the points is the fast way to sum over few dimensions."""
+        offsets = self.inverse @ (z.T - self.loc[:, None])
+        return np.einsum("ij,ij->j", offsets, offsets)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return -0.5 * self.squares(z) - self.log_det - len(self.loc) * LOG_ROOT_TWO_PI
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return -self.whitened(z) @ self.inverse
+
+
+def log_standard(z: np.ndarray) -> np.ndarray:
+    return -0.5 * np.einsum("ij,ij->i", z, z) - z.shape[1] * LOG_ROOT_TWO_PI
+
+
+def james_stein(signal: np.ndarray, noise: float) -> np.ndarray:
+    """`signal`, shrunk towards zero by what errors of variance `noise` in each entry explain of it."""
+    explained = max(signal.size - 2, 0) * noise
+    return signal * max(1 - explained / max(float(np.vdot(signal, signal)), 1e-300), 0)
+
+
+def root_of(widths: np.ndarray, vectors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of a covariance, from the eigenvectors and eigenvalues that it has in units of `widths`."""
+    variances = np.maximum(variances, _NARROWEST * variances.max())
+    return widths[:, None] * np.linalg.cholesky((vectors * variances) @ vectors.T)
+
+
+def fitted(z: np.ndarray, weights: np.ndarray, count: float) -> Gaussian:
+    """To weighted points that are worth `count` independent ones."""
+    d, weights = z.shape[1], weights / weights.sum()
+    mean = weights @ z
+    offsets = z - mean
+    covariance = (offsets.T * weights) @ offsets
+    widths = np.maximum(np.sqrt(np.diag(covariance)), np.maximum(np.abs(mean) * 1e-14, 1e-150))
+    variances, vectors = np.linalg.eigh(covariance / widths / widths[:, None])
+    noisy = _within_noise(variances, d / count)
+    if noisy.any():
+        variances[noisy] = variances[noisy].mean()
+    variances = variances if variances.max() > 0 else np.ones(d)
+
+    typical = np.log(widths).mean()
+    if noisy.all():  # Otherwise the narrow directions depend on the exact widths.
+        widths = np.exp(typical + james_stein(np.log(widths) - typical, 0.5 / count))
+        mean = widths * james_stein(mean / widths, 1 / count)
+    parameters = d * (2 + min(np.count_nonzero(~noisy), (d - 1) / 2))
+    return Gaussian(mean, root_of(widths, vectors, variances), parameters)
+
+
+def _within_noise(eigenvalues: np.ndarray, ratio: float) -> np.ndarray:
+    """Those that could be equal but for sampling, with `ratio` dimensions for each point (Marchenko and Pastur)."""
+    reach, level = _EDGE_MARGIN * math.sqrt(ratio), 1.0
+    for _ in range(2):
+        level = eigenvalues[eigenvalues <= max(level * (1 + reach) ** 2, eigenvalues[0])].mean()
+    level = level if level > _NARROWEST or reach < 1 else 1.0
+    above_lower_edge = (eigenvalues >= level * (1 - reach) ** 2) | (reach >= 1)
+    return above_lower_edge & (eigenvalues <= level * (1 + reach) ** 2)

@@ -1,0 +1,126 @@
+"""From a run's draws to its estimate, by the engine's own moments and summary, run on the host."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis.core.arrays import largest
+from jaxis.core.pytree import Tree, size
+from jaxis.engine import moments, summary, terms
+from jaxis.engine.loop import LANES, Doubts, Tally
+from jaxis.engine.points import PointSet
+from jaxis.solver import sampling
+from jaxis.solver.evaluator import Evaluator, Values
+from jaxis.solver.points import Aim
+
+_MOST_DRAWS, _MOST_DRAWN_NUMBERS = 20_000, 2**22
+"""The size of `Solution.draws`."""
+_MASS_BEYOND = 10.0
+"""Past the last float before a singular limit lies up to about this many times the mass that the float stands for."""
+
+
+class Chunk(NamedTuple):
+    """Some draws, along a first axis. `value` is the score for an event."""
+
+    log_weight: np.ndarray
+    value: Tree
+    mark: np.ndarray | None
+    group: np.ndarray
+
+    @classmethod
+    def of(cls, values: Values, log_s: np.ndarray, group: np.ndarray) -> "Chunk":
+        log_weight = np.where(values.log_density == -np.inf, -np.inf, values.log_density - log_s)
+        return cls(log_weight, values.value, values.mark, group)
+
+    def not_finite(self, log: bool) -> np.ndarray:
+        leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(self.value)]
+        finite = np.all([np.all(leaf < np.inf if log else np.isfinite(leaf), 1) for leaf in leaves], 0)
+        return ~(self.log_weight < np.inf) | (~finite & (self.log_weight > -np.inf))
+
+
+class Ledger:
+    """The moments of a run so far."""
+
+    def __init__(self, evaluator: Evaluator, points: PointSet) -> None:
+        self.problem, self.points = evaluator.problem, points
+        self.self_normalized = not self.problem.target._facts().normalized
+        self.tally: Tally | None = None
+
+    def add(self, chunk: Chunk, outputs: Tree) -> None:
+        outputs = jax.tree.map(
+            lambda leaf: np.moveaxis(leaf if leaf.dtype == bool else leaf.astype(float), 0, -1), outputs
+        )
+        drawn = terms.Drawn(chunk.log_weight, outputs)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), outputs)
+        self.form = terms.Form(shapes, self.problem.log, self.self_normalized)
+        if self.tally is None:
+            pivot, first = terms.pivot(self.form, drawn) if self.self_normalized else None, 0
+        else:
+            pivot, first = self.tally.pivot, int(self.tally.moments.draws)
+
+        present, lanes = np.unique(chunk.group), min(self.points.n, LANES)
+        membership = 1.0 * (chunk.group[:, None] == present)
+        marks = None if chunk.mark is None else moments.Marks(chunk.mark, chunk.log_weight)
+        new = moments.of_chunk(
+            terms.rows(self.form, drawn, pivot), self.form.paired, membership, lanes, first % lanes, marks
+        )
+        among_all = 1.0 * (present[:, None] == np.arange(self.points.groups))
+        new = new._replace(group_offset=new.group_offset @ among_all, group_share=new.group_share @ among_all)
+        self.tally = Tally(new if self.tally is None else moments.merge(self.tally.moments, new), pivot)
+
+    def variances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's relative variance for one draw: as if draws were independent, and as the groups show it."""
+        assert self.tally is not None
+        m, groups = self.tally.moments, self.points.groups
+        shown = np.sum(m.group_offset**2, 1) * self.points.n * groups / (groups - 1)
+        return m.variance / m.magnitude**2, shown / m.magnitude**2
+
+    def concluded(self, doubts: Doubts) -> dict[str, Any]:
+        """The fields of an `Estimate`."""
+        assert self.tally is not None
+        tallied = self.tally.moments
+        tally = self.tally._replace(moments=tallied._replace(rounded=_MASS_BEYOND * tallied.rounded))
+        return summary.conclude(tally, self.form, self.points, doubts)
+
+
+def outputs_of(value: Tree, aim: Aim, evaluator: Evaluator) -> Tree:
+    """What is averaged: an event's indicators in place of its score."""
+    if aim.thresholds is None:
+        return value
+    if aim.mean_excesses is not None:
+        return np.exp(aim.log_outputs(value[:, None]))
+    like = getattr(evaluator.problem, "threshold", aim.thresholds)
+    return (value[:, None] > aim.thresholds).reshape(len(value), *like.shape)
+
+
+class Reservoir:
+    """A weighted sample of bounded size from a run of any length."""
+
+    def __init__(self, rng: np.random.Generator, like: Tree) -> None:
+        self.rng, self.most = rng, max(min(_MOST_DRAWS, _MOST_DRAWN_NUMBERS // size(like)), 2)
+        self.parts: list[tuple[Tree, np.ndarray, np.ndarray]] = []
+        self.floor = -math.inf
+
+    def add(self, x: Tree, log_weights: np.ndarray) -> None:
+        log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
+        priority = sampling.priorities(self.rng, log_weights)
+        kept = np.flatnonzero(priority > self.floor) if self.parts else np.arange(len(priority))
+        self.parts.append(jax.tree.map(lambda leaf: leaf.take(kept, 0), (x, log_weights, priority)))
+        if sum(len(part[1]) for part in self.parts) > 3 * self.most:
+            self._thin()
+
+    def _thin(self) -> None:
+        whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.parts)
+        kept, floor = sampling.by_priority(whole[2], self.most)
+        kept = kept if len(kept) >= 2 else np.flatnonzero(whole[2] >= largest(whole[2], 2)[1])[: self.most]
+        self.parts, self.floor = [jax.tree.map(lambda leaf: leaf.take(kept, 0), whole)], max(floor, self.floor)
+
+    def sample(self) -> tuple[Tree, np.ndarray]:
+        """The points in random order, and their log weights, of which the largest is 0."""
+        self._thin()
+        x, log_weights, _ = self.parts[0]
+        log_weights, order = np.maximum(log_weights, self.floor), self.rng.permutation(len(log_weights))
+        top = log_weights.max()
+        return jax.tree.map(lambda leaf: leaf[order], x), log_weights[order] - (top if top > -np.inf else 0)

@@ -1,0 +1,159 @@
+"""Modes of h, climbed to from many starts at once, each with its Laplace approximation.
+
+A mode is only a hint: that of a centred hierarchy holds no mass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.solver import gaussian
+from jaxis.solver.budget import Allowance
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.points import Aim, Points
+from jaxis.solver.space import Space
+
+MOST_MODES = 128
+_MOST_STARTS = 64
+_MEMORY = 12
+"""The steps that L-BFGS remembers."""
+_SUFFICIENT = 1e-4
+"""Armijo's share of the promised gain that a step must make."""
+_SETTLED = 1e-4
+"""A climb ends when the gain in log h that it still expects is below this."""
+_NUDGE = 1e-2
+"""The step of a difference of gradients, in widths of the mode."""
+_SAME_MODE = 2.0
+"""A climb whose Newton step would end within this squared distance of a mode is on its way there."""
+_MOST_FAILURES = 3
+_NEGLIGIBLE = np.log(1e-7)
+"""A mode with less of the mass is dropped."""
+_SETTLED_SHARE = 0.005
+"""Climbing goes on while modes met only once hold more of the mass than this (Good and Turing)."""
+
+
+class Mode(NamedTuple):
+    law: Gaussian
+    log_mass: float
+    meetings: int
+
+
+def find(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    space: Space,
+    aim: Aim,
+    peaks: np.ndarray | None,
+    allowance: Allowance,
+) -> list[Mode]:
+    modes: list[Mode] = []
+    count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
+    # Each given peak is climbed twice, since it is no chance find.
+    given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (2, 1))
+    while allowance.covers(8 * evaluator.cost(count + len(given) + space.dimension)):
+        widths = space.spread ** rng.uniform(-0.5, 1, (count, 1))
+        starts = np.vstack([given, widths * rng.standard_normal((count, space.dimension))])[: max(count, len(given))]
+        modes = _merged(evaluator, aim, modes, *_climb(evaluator, aim, starts, allowance), allowance)
+        masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+        if masses @ [mode.meetings == 1 for mode in modes] <= _SETTLED_SHARE * masses.sum() or len(modes) == MOST_MODES:
+            break
+        given = given[:0]
+    return modes
+
+
+def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
+    """L-BFGS, with one trial of each climb in every batch. It returns the ends, and the width that each found there.
+
+    SciPy's would call the function for one point at a time, which costs a whole batch.
+    """
+    points = evaluator.points(starts, aim)
+    points = points[aim.log_h(points) > -np.inf]
+    steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
+    variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), 1e-100)
+    length, active = np.ones(len(points)), np.ones(len(points), bool)
+    reserve = 2 * evaluator.cost(evaluator.dimension)  # For the Hessians.
+    while active.any() and allowance.covers(evaluator.cost(len(points)) + reserve):
+        step = length[:, None] * _direction(points.slope, steps, turns, variance)
+        promised = _dot(step, points.slope)
+        active &= (promised > _SETTLED * length) & (length > 1e-12) & np.isfinite(promised)
+        if active.mean() < 0.1:  # The last few would each cost a whole batch.
+            break
+        trial = evaluator.points(points.z + np.where(active[:, None], step, 0), aim)
+        better = active & (aim.log_h(trial) - aim.log_h(points) >= _SUFFICIENT * promised)
+        turn = points.slope - trial.slope
+        curved = better & (_dot(step, turn) > 1e-6 * promised)
+        steps[:, curved] = np.concatenate([steps[1:, curved], step[None, curved]])
+        turns[:, curved] = np.concatenate([turns[1:, curved], turn[None, curved]])
+        variance = np.where(curved, _dot(step, turn) / _dot(turn, turn), variance)
+        length = np.where(curved, 1, np.where(better, 4 * length, length / 4))
+        points = points.replaced(better, trial)
+    return points, np.sqrt(variance)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", a, b)
+
+
+def _direction(slope: np.ndarray, steps: np.ndarray, turns: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Nocedal's two loops. An empty slot of the memory is all zeros."""
+    curvatures = _dot(steps, turns)
+    used = np.flatnonzero(curvatures.any(1))
+    inverses, direction, shares = np.where(curvatures > 0, 1 / curvatures, 0), slope, {}
+    for slot in used[::-1]:
+        shares[slot] = inverses[slot] * _dot(steps[slot], direction)
+        direction = direction - shares[slot][:, None] * turns[slot]
+    direction = variance[:, None] * direction
+    for slot in used:
+        direction = direction + (shares[slot] - inverses[slot] * _dot(turns[slot], direction))[:, None] * steps[slot]
+    return direction
+
+
+def _merged(
+    evaluator: Evaluator, aim: Aim, known: list[Mode], ends: Points, widths: np.ndarray, allowance: Allowance
+) -> list[Mode]:
+    """The known modes and those that the climbs ended at, the heaviest first."""
+    waiting, heights, failures = np.ones(len(ends), bool), aim.log_h(ends), 0
+
+    def met(mode: Mode) -> Mode:
+        newton = mode.law.whitened(ends.z) + ends.slope @ mode.law.lower
+        here = waiting & (_dot(newton, newton) < _SAME_MODE)
+        waiting[here] = False
+        return mode._replace(meetings=mode.meetings + int(here.sum()))
+
+    modes = [met(mode) for mode in known]
+    cost = evaluator.cost(evaluator.dimension)
+    while waiting.any() and failures < _MOST_FAILURES and len(modes) < MOST_MODES and allowance.covers(cost):
+        best = int(np.argmax(np.where(waiting, heights, -np.inf)))
+        mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
+        if mode is not None:
+            modes.append(met(mode))
+        waiting[best] = False
+        failures += mode is None or mode.log_mass < max(other.log_mass for other in modes) + _NEGLIGIBLE
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE]
+
+
+def curvature(evaluator: Evaluator, aim: Aim, point: Points, widths: np.ndarray | float) -> np.ndarray:
+    """Minus the Hessian of log h at one point, from differences of gradients."""
+    nudges = np.maximum(_NUDGE * widths, np.abs(point.z[0]) * 100 * np.finfo(evaluator.dtype).eps)
+    differences = (point.slope - evaluator.points(point.z + np.diag(nudges), aim).slope) / nudges[:, None]
+    return (differences + differences.T) / 2
+
+
+def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mode | None:
+    """None unless the point is near a proper maximum."""
+    precision = curvature(evaluator, aim, point, width)
+    if not np.all(np.isfinite(precision)) or np.any(np.diag(precision) <= 0):
+        return None
+    widths = np.diag(precision) ** -0.5
+    stiffness, vectors = np.linalg.eigh(precision * widths * widths[:, None])
+    if stiffness[0] <= 0:
+        return None
+    lower = gaussian.root_of(widths, vectors, 1 / stiffness)
+    newton = point.slope[0] @ lower
+    if newton @ newton > _SAME_MODE + len(newton):
+        return None
+    law = Gaussian(point.z[0] + lower @ newton, lower)
+    log_top = aim.log_h(point)[0] + newton @ newton / 2
+    return Mode(law, float(log_top - law.log_density(law.loc[None])[0]), 0)

@@ -1,0 +1,95 @@
+"""Pilot runs: they teach a law, and show what Sobol points gain on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, log_sum
+from jaxis.core.pytree import size
+from jaxis.engine.points import PointSet
+from jaxis.solver import layout
+from jaxis.solver.budget import Allowance
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.families.base import Law
+from jaxis.solver.ledger import Chunk, Ledger, outputs_of
+from jaxis.solver.points import Aim, Points
+from jaxis.solver.pool import Pool, relative_variance
+
+_GROUPS = 8
+_DRAWS_PER_WALKER, _MOST_GROWTH = 8, 4
+"""A pilot has this many draws for each walker, or up to so many times more while few of them are effective."""
+_WORTH_ANOTHER = 0.7
+"""A refit gets another pilot if it seems to leave less than this share of the variance."""
+_MOST_PILOTS = 10
+_FITS_WELL = 0.02
+"""A relative variance that another pilot would only polish."""
+
+
+class Trial(NamedTuple):
+    """A law, and what its last pilot run showed."""
+
+    law: Law
+    evaluator: Evaluator
+    n: int
+    log_integral: float
+    variance: float
+    """The relative variance of h / q."""
+    independent: np.ndarray
+    """That of each output, if the draws were independent."""
+    shown: np.ndarray
+    """The same, with what the point set gains."""
+
+
+def least_draws(evaluator: Evaluator) -> int:
+    return evaluator.cost(_DRAWS_PER_WALKER * evaluator.budget.walkers)
+
+
+def width_of(evaluator: Evaluator) -> int:
+    return max(evaluator.dimension, size(evaluator.like.value))
+
+
+def pilot(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, most: int, pool: Pool | None) -> Trial:
+    plan = layout.within(most, _GROUPS, law.shares, size(evaluator.like.value))
+    ledger = Ledger(evaluator, PointSet("sobol", plan.n, plan.groups))
+    # As few calls as memory allows, since each is padded to whole batches.
+    plan = plan._replace(width=0) if plan.blocks == plan.groups else plan
+    parts = []
+    for drawn in plan.draws(rng, law, evaluator.dimension):
+        values, log_q = evaluator.values(drawn.z), law.log_density(drawn.z)
+        chunk = Chunk.of(values, log_q - drawn.log_factor, drawn.group)
+        failed = chunk.not_finite(evaluator.problem.log or evaluator.event)
+        ledger.add(
+            chunk._replace(log_weight=np.where(failed, -np.inf, chunk.log_weight)),
+            outputs_of(chunk.value, aim, evaluator),
+        )
+        parts.append((evaluator.as_points(drawn.z, values), log_q, drawn.log_factor))
+    points = Points.joined([part[0] for part in parts])
+    log_q, log_factors = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+    if pool is not None:
+        pool.add(law, points, log_q, log_factors)
+    log_h = aim.log_h(points)
+    log_weights = np.where(log_h == -np.inf, log_h, log_h - log_q + log_factors) - math.log(plan.n)
+    variance = relative_variance(log_weights, log_factors)
+    return Trial(law, evaluator, plan.n, float(log_sum(log_weights)), variance, *ledger.variances())
+
+
+def adapted(
+    rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, pool: Pool, allowance: Allowance
+) -> Trial | None:
+    """Pilot runs and refits, in turn, for as long as they pay. None if the allowance does not cover one run."""
+    trial, least = None, least_draws(evaluator)
+    n = least
+    for _ in range(_MOST_PILOTS):
+        if not allowance.covers(n):
+            break
+        trial = pilot(rng, evaluator, aim, law, n, pool)
+        before, law = pool.variance(law, aim), pool.polished(law, aim)
+        after = pool.variance(law, aim)
+        trial = trial._replace(law=law) if after < before else trial
+        assert pool.cloud is not None
+        starved = effective_size(pool.cloud.log_weights(aim)) < 50 + 4 * evaluator.dimension
+        if (after >= _WORTH_ANOTHER * before or before < _FITS_WELL) and not (starved and before < math.inf):
+            break
+        n = min(2 * n, _MOST_GROWTH * least, max(allowance.left // least, 1) * least) if starved else n
+    return trial

@@ -1,0 +1,95 @@
+"""What `solve` has learnt about a problem so far."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, shares
+from jaxis.distributions.base import Distribution
+from jaxis.solver import sampling
+from jaxis.solver.budget import Budget
+from jaxis.solver.clustering import Sample
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.families.base import Law
+from jaxis.solver.families.ellipsoids import Ellipsoids
+from jaxis.solver.families.planes import Planes
+from jaxis.solver.pilots import Trial
+from jaxis.solver.points import Aim, Cloud
+from jaxis.solver.pool import Pool
+from jaxis.solver.space import Space
+from jaxis.solver.splitting import Level
+
+_PARTICLE_WORTH = 0.25
+"""Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
+_MOST_SAMPLED = 4096
+
+
+@dataclasses.dataclass
+class Search:
+    rng: np.random.Generator
+    space: Space
+    evaluator: Evaluator
+    aim: Aim
+    pool: Pool
+    trials: list[Trial] = dataclasses.field(default_factory=list)
+    particles: Cloud | None = None
+    """From Markov chains, whose failures differ from those of importance sampling."""
+    log_error: float = math.inf
+    """Roughly, that of the particles' integral. It is infinite if they did not reach h."""
+    levels: list[Level] = dataclasses.field(default_factory=list)
+    modes: Ellipsoids | None = None
+    lone_modes: Ellipsoids | None = None
+    """Those that one climb met, and no particle."""
+    hints: Ellipsoids | None = None
+    """From the user."""
+    planes: Planes | None = None
+    unseen_branches: float = 0.0
+    rivals: dict[str, Distribution] = dataclasses.field(default_factory=dict)
+    """By name, the proposals whose trials are in coordinates of their own."""
+    piloted: int = 0
+    """The evaluations spent on pilot runs."""
+    _judged: dict[int, tuple[tuple[object, ...], float]] = dataclasses.field(default_factory=dict)
+
+    def judged(self, law: Law, judge: Callable[[], float]) -> float:
+        """`judge()`, worked out again only when there is something new to judge the law by."""
+        now, (then, verdict) = (law, self.pool.cloud, self.particles, self.aim), self._judged.get(id(law), ((), 0.0))
+        if not then or any(map(operator.is_not, now, then)):
+            self._judged[id(law)] = now, (verdict := judge())
+        return verdict
+
+    @property
+    def budget(self) -> Budget:
+        return self.evaluator.budget
+
+    def particle_weights(self) -> np.ndarray:
+        """Each particle's share of the integral. They sum to less than 1 if pilot runs have found far more."""
+        assert self.particles is not None
+        weights = shares(self.particles.log_weights(self.aim))
+        if self.pool.cloud is None or not weights.any():
+            return weights
+        shortfall = self.pool.cloud.log_integral(self.aim) - self.particles.log_integral(self.aim)
+        return weights * math.exp(-max(shortfall - 3 * min(self.log_error, 1) - 1, 0))
+
+    def sample(self) -> Sample | None:
+        """Of h, from the particles and the pilot runs, each as far as it can be trusted."""
+        z, weights, worth = [], [], 0.0
+        if self.particles is not None:
+            share = self.particle_weights()
+            worth += _PARTICLE_WORTH * effective_size(np.log(share)) * share.sum()
+            z, weights = [self.particles.points.z], [worth * share / max(share.sum(), 1e-300)]
+        if self.pool.cloud is not None:
+            log_weights = self.pool.cloud.log_weights(self.aim)
+            z.append(self.pool.cloud.points.z)
+            weights.append(effective_size(log_weights) * shares(log_weights))
+            worth += effective_size(log_weights)
+        if not worth:
+            return None
+        log_weights = np.log(np.concatenate(weights))
+        independence = worth / effective_size(log_weights)
+        kept, floor = sampling.by_priority(sampling.priorities(self.rng, log_weights), _MOST_SAMPLED)
+        log_weights = np.maximum(log_weights[kept], floor)
+        independence = min(worth / effective_size(log_weights), max(independence, 0.7), 1)
+        return Sample(np.concatenate(z)[kept], shares(log_weights), independence)

@@ -1,0 +1,95 @@
+"""Splitting, or subset simulation: chains climb through rising levels of a score (Au and Beck)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.solver import moves
+from jaxis.solver.budget import Allowance
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.points import Cloud, Points
+from jaxis.solver.sampling import systematic
+
+CHAIN_LENGTH = 8
+"""Every point of a chain is kept (Dau and Chopin), so a level holds this many points for each chain."""
+_PASSING_SHARES = ((0.4, 1 / 8), (0.7, 1 / 24), (math.inf, 1 / 100))
+"""Until so much of the allowance is used, this share of points passes each level. So a deep event is hurried."""
+_MOST_STALLS = 3
+"""Levels in a row on which every score is the same, before the climb is given up."""
+_CORRELATION = 4.0
+"""About how many points of a chain are worth one independent point."""
+
+
+class Level(NamedTuple):
+    height: float
+    step: float
+    """Of the moves that suit the points above it."""
+
+
+class Split(NamedTuple):
+    cloud: Cloud
+    """Of the target as a whole, with most of its points far up the tail."""
+    levels: list[Level]
+    log_error: float
+    """Roughly, that of the last level's probability. It is infinite if the goal was not reached."""
+
+
+def above(height: float) -> Callable[[Points], np.ndarray]:
+    return lambda points: np.where(points.score > height, points.log_density, -np.inf)
+
+
+def split(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    points: Points,
+    log_mass: float,
+    around: Gaussian,
+    top: float,
+    log_tail: float,
+    allowance: Allowance,
+) -> Split:
+    """From even `points` of a target of that mass, up to the score `top` or down to the probability `log_tail`."""
+    chains, step, stalls, variance = evaluator.budget.walkers, 1.0, 0, 0.0
+    levels: list[Level] = []
+    slices: list[Cloud] = []
+    log_share, arrived = 0.0, False
+    while not arrived and stalls < _MOST_STALLS and allowance.covers(evaluator.cost(chains) * (CHAIN_LENGTH - 1)):
+        share = next(share for used, share in _PASSING_SHARES if allowance.used < used)
+        height = min(_height(points.score, max(share, math.exp(min(log_tail - log_share, -0.1)))), top)
+        stalls = 0 if np.any(points.score > height) else stalls + 1
+        if stalls:
+            height = levels[-1].height if levels else -np.inf
+        passing = points.score > height
+        if not passing.any():
+            break
+        slices.append(_slice(points, ~passing, log_mass + log_share))
+        log_share += math.log(passing.mean())
+        variance += _CORRELATION * (1 / passing.sum() - 1 / len(points))
+
+        links = [points[systematic(rng, passing, chains)]]
+        for _ in range(CHAIN_LENGTH - 1):
+            moved, acceptance = moves.crank_nicolson(rng, evaluator, links[-1], above(height), around, step)
+            links.append(moved)
+            step = moves.adapted(step, acceptance, "crank_nicolson")
+        points = Points.joined(links)
+        levels.append(Level(height, step))
+        arrived = height == top or log_share < log_tail + math.log(1.5)
+    slices.append(_slice(points, np.ones(len(points), bool), log_mass + log_share))
+    cloud = Cloud(Points.joined([part.points for part in slices]), np.concatenate([part.log_s for part in slices]))
+    return Split(cloud, levels, math.sqrt(variance + 1 / chains) if arrived else math.inf)
+
+
+def _slice(points: Points, chosen: np.ndarray, log_mass: float) -> Cloud:
+    """Some of the points that evenly share that mass."""
+    return Cloud(points[chosen], points.log_density[chosen] - log_mass + math.log(len(points)))
+
+
+def _height(scores: np.ndarray, share: float) -> float:
+    """A level that about `share` of the scores pass. Where many are tied, at least the best ones do."""
+    ordered = np.sort(scores)
+    height = ordered[-max(int(share * len(scores)), 1) - 1]
+    below_best = ordered[ordered < ordered[-1]]
+    return float(min(height, below_best[-1]) if len(below_best) else height)
