@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxis.core.snapshots import Same, Sealed, snapshot
 
 Tree: TypeAlias = Any
 """A pytree of arrays."""
+T = TypeVar("T")
 
 
 class Pytree:
@@ -247,3 +248,10 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
 
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def statically(question: Callable[..., T], *trees: Tree) -> T:
+    """An answer that depends only on shapes and types. On the arrays themselves, each step would compile."""
+    answers = []
+    jax.eval_shape(lambda *traced: answers.append(question(*traced)), *trees)
+    return answers[0]

@@ -34,7 +34,7 @@ class Autoregressive(Distribution):
     log_scale: jax.Array
     """Shape (1 + p + units, d)."""
     scaled_shift: jax.Array
-    """Shape (units, d). It is in units of the scale, so it vanishes in the neck of a funnel."""
+    """Shape (1 + units, d). It is in units of the scale, so it vanishes in the neck of a funnel."""
     lower: jax.Array
     """The Cholesky factor of the noise."""
     skew: jax.Array
@@ -55,7 +55,7 @@ class Autoregressive(Distribution):
         log_scale = product(xp.concatenate([linear, units], -1), self.log_scale)
         log_scale = xp.clip(log_scale, -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
         shift = product(xp.concatenate([linear, inputs**2], -1), self.shift)
-        return shift + xp.exp(log_scale) * product(units, self.scaled_shift), log_scale
+        return shift + xp.exp(log_scale) * (self.scaled_shift[0] + product(units, self.scaled_shift[1:])), log_scale
 
     def _log_jacobian(self, normals: Array, angle: Array, power: Array, log_scale: Array) -> Array:
         xp = namespace(angle)

@@ -9,13 +9,15 @@ import numpy as np
 from jaxis.core import checks, cube
 from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.noise import Noise, buffered
-from jaxis.core.pytree import is_traced
+from jaxis.core.pytree import is_traced, size
 from jaxis.distributions.base import (
     Alias,
     Bounds,
     Distribution,
+    Facts,
     Wrapper,
     corners,
+    floats,
     interior_point,
     saved,
     strictly_within,
@@ -45,6 +47,12 @@ class Truncated(Alias):
         log_mass = _log_mass(self)
         if not is_traced(log_mass) and not np.isfinite(log_mass):
             raise ValueError("dist has no mass between low and high, or too little to represent")
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats(checks.broadcast_shape(dist=self.dist._template(), low=self.low, high=self.high))
+
+    def _facts(self) -> Facts:
+        return Facts(size(self._template()), fills_bounds=not isinstance(unwrap(self.dist), Mixture))
 
     def _plain(self) -> Distribution:
         return _restrict(self.dist, self.low, self.high)[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxis.core.arrays import shares
 from jaxis.solver.families.base import Law
+from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.search import Search
 
 _FEWEST_PARTICLES = 4
@@ -54,9 +55,10 @@ def falls_short(search: Search, log_integral: float) -> bool:
     return search.particles.log_integral(search.aim) - log_integral > _ROUGH_ERRORS * search.log_error + _ROUGH_MARGIN
 
 
-def unseen(search: Search) -> float:
+def unseen(search: Search, law: Law) -> float:
     """The share of the mass in modes or branches that were met once, which estimates that of those never met."""
-    if search.lone_modes is None or search.pool.cloud is None:
+    # A product of marginals covers every combination of its axes' modes, met or not.
+    if search.lone_modes is None or search.pool.cloud is None or isinstance(getattr(law, "core", law), Marginals):
         return search.unseen_branches
     z, d = search.pool.cloud.points.z, search.space.dimension
     within = np.any([mode.squares(z) < d + math.sqrt(18 * d) for mode in search.lone_modes.parts], 0)
@@ -68,5 +70,5 @@ def misses_mass(search: Search, law: Law, n: int, log_integral: float, relative_
     return (
         falls_short(search, log_integral)
         or reach(search, law, n).missing > tolerated
-        or unseen(search) > max(tolerated, _LEAST_UNSEEN)
+        or unseen(search, law) > max(tolerated, _LEAST_UNSEEN)
     )

@@ -15,16 +15,24 @@ from jaxis.solver.gaussian import Gaussian
 from jaxis.solver.pilots import Trial
 from jaxis.solver.search import Search
 
-_PILOTS, _ONE_FAMILY, _TRAINING = 0.25, 0.12, 0.32
+_PILOTS, _ONE_FAMILY, _TRAINING = 0.35, 0.1, 0.3
 """The most that all pilot runs, those of one family, and a flow may take of the effort."""
-_MOST_ROUNDS, _MORE_POINTS = 3, 2.5
+_MOST_ROUNDS, _MORE_POINTS = 4, 2.5
 """The families are fitted afresh when pilot runs have made the sample worth this many times more."""
 _NEAR_PERFECT = 0.03
 """A relative variance that a richer fit would gain little on."""
 _PLANES_SUFFICE, _NEEDS_FLOW = 1.0, 1.5
 """Relative variances: below which no other family is tried, and above which a flow is trained."""
+_RESOLVED = 15.0
+"""Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
 _HINTED_SHARE = 0.3
-_MOST_HINTED_PLANES = 16
+_MOST_EVENT_PARTS = 12
+"""An event's sharp edge rewards splitting for ever, and the error hardly gains."""
+_POINTS_PER_AXIS = 30
+_PARTS_PER_MODE = 4
+"""A mixture that needs this many is following a curve, and will lose it in the tails."""
+_MOSTLY_HITS = 0.8
+"""A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
 _CHANCE_GAIN = math.log(2)
 """A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
 _NO_HITS = 1e8
@@ -38,14 +46,18 @@ def fit_families(search: Search) -> None:
         if search.trials and variance(search, best(search)) < _PLANES_SUFFICE and search.space.dimension > 3:
             return
     families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(1 if search.has_neck and _can_train(search) else _MOST_ROUNDS):
         sample = search.sample()
-        if sample is None or sample.worth < _MORE_POINTS * worth:
+        if sample is None or (sample.worth < _MORE_POINTS * worth and variance(search, best(search)) < _RESOLVED):
             break
         worth = sample.worth
         for family in families:
             _try_if_promising(search, family(search, search.sample() or sample), allowance)
-        if search.trials and variance(search, best(search)) < _NEAR_PERFECT:
+        if (
+            not search.trials
+            or variance(search, best(search)) < _NEAR_PERFECT
+            or not allowance.covers(pilots.least_draws(search.evaluator))
+        ):
             break
     if search.space.proper:
         _try_if_promising(search, Standard(search.space.dimension), search.budget.allow(_PILOTS))
@@ -69,7 +81,7 @@ def _try_if_promising(search: Search, law: Law | None, allowance: Allowance) -> 
         return
     if search.trials and search.pool.informs(search.aim):
         least = min(variance(search, trial) for trial in search.trials)
-        resolved = least < _NEEDS_FLOW * 10
+        resolved = least < _RESOLVED
         law = search.pool.polished(law, search.aim) if resolved else law
         leeway = max(2, pilots.least_draws(search.evaluator) ** (1.5 / search.space.dimension))
         if _variance(search, law) > leeway * least and (resolved or isinstance(law, Standard)):
@@ -81,7 +93,7 @@ def _mixture(search: Search, sample: Sample) -> Law | None:
     earlier = [law.core for law in (trial.law for trial in search.trials) if _has_ellipsoids(law)]  # type: ignore[attr-defined]
     if earlier and min(variance(search, trial) for trial in search.trials) < _NEAR_PERFECT:
         return None
-    mixture = clustering.grown(sample)
+    mixture = clustering.grown(sample, _MOST_EVENT_PARTS if search.evaluator.event else clustering.MOST_PARTS)
     if earlier:
         return ellipsoids.defended(mixture, search.space, search.evaluator.event)
     if search.modes is not None:
@@ -111,10 +123,12 @@ def _cube_normals(search: Search, sample: Sample) -> Law | None:
 
 
 def _marginals(search: Search, sample: Sample) -> Law | None:
-    if search.space.dimension > marginals.MOST_DIMENSIONS:
+    # An event's edge is seldom a product, and so few points would only teach each axis their noise.
+    starved = search.evaluator.event and sample.worth < _POINTS_PER_AXIS * search.space.dimension
+    if search.space.dimension > marginals.MOST_DIMENSIONS or starved or (search.has_neck and _can_train(search)):
         return None
-    whole = ellipsoids.evenly([sample.gaussian()])
-    return marginals.guess(sample, search.space.proper, ellipsoids.guards(whole, search.space, search.evaluator.event))
+    guards = ellipsoids.guards(ellipsoids.evenly([sample.gaussian()]), search.space, search.evaluator.event)
+    return marginals.guess(sample, search.space.proper, guards[-1:] if search.space.is_cube else guards)
 
 
 def _blind(search: Search) -> Law:
@@ -127,21 +141,40 @@ def _blind(search: Search) -> Law:
     return ellipsoids.defended(mixture, search.space, search.evaluator.event)
 
 
-def train_flow_if_needed(search: Search) -> None:
+def _can_train(search: Search) -> bool:
     evaluator, d = search.evaluator, search.space.dimension
     if not 1 < d <= flow.MOST_DIMENSIONS or search.space.discrete or evaluator.event:
-        return
-    allowance = search.budget.allow(_TRAINING)
+        return False
     cost = flow.FEWEST_STEPS * evaluator.cost(flow.BATCH) + (hierarchy.PROBES + 1) * evaluator.cost(d)
-    reserve = 3 * pilots.least_draws(evaluator)
-    if not allowance.covers(cost + reserve) or not evaluator.differentiates(search.aim):
+    return search.budget.allow(_TRAINING).covers(cost + _reserve(search)) and evaluator.differentiates(search.aim)
+
+
+def _reserve(search: Search) -> int:
+    """For a flow's pilot runs."""
+    return 3 * pilots.least_draws(search.evaluator)
+
+
+def train_flow_if_needed(search: Search) -> None:
+    if not _can_train(search) or search.pool.cloud is None:
         return
-    trial = best(search)
-    left_out = checking.reach(search, trial.law, search.budget.left).missing > 0
-    if (variance(search, trial) > _NEEDS_FLOW or left_out) and (sample := search.sample()) is not None:
-        law = flow.trained(search.rng, evaluator, search.aim, sample, allowance._replace(end=allowance.end - reserve))
+    trial, mixture = best(search), _best_mixture(search)
+    incumbent = variance(search, trial)
+    parts, modes = (
+        0 if mixture is None else len(mixture.core.shares),
+        1 if search.modes is None else len(search.modes.parts),
+    )
+    curved = not search.space.proper and trial.law is mixture and parts >= _PARTS_PER_MODE * modes
+    # Here the other families fail where pilot runs do not look, so their variance is no guide.
+    suspect = search.has_neck or curved or checking.reach(search, trial.law, search.budget.left).missing > 0
+    smooth = np.mean(search.aim.log_h(search.pool.cloud.points) > -np.inf) > _MOSTLY_HITS
+    if (suspect or incumbent > _NEEDS_FLOW) and smooth and (sample := search.sample()) is not None:
+        allowance = search.budget.allow(_TRAINING)
+        training = allowance._replace(end=allowance.end - _reserve(search))
+        law = flow.trained(
+            search.rng, search.evaluator, search.aim, sample, training, math.inf if suspect else incumbent
+        )
         if law is not None:
-            _try(search, law, allowance._replace(end=search.budget.spent + reserve))
+            _try(search, law, allowance._replace(end=search.budget.spent + _reserve(search)))
 
 
 def patch(search: Search, trial: Trial) -> None:
@@ -186,7 +219,7 @@ def log_error(search: Search, trial: Trial) -> float:
     # No point set gains on what its pilot did not meet.
     unmet = max(extra - trial.variance, 0) if math.isfinite(extra) else 0
     variances = np.where(missed, _NO_HITS, independent * np.exp(-log_gains) + unmet + 1e-16)
-    counted = ~missed | (missed.all() | search.evaluator.problem.target._facts().normalized)
+    counted = ~missed | (missed.all() | (not search.evaluator.self_normalized))
     return float(np.mean(np.log(variances[counted] / n))) / 2
 
 

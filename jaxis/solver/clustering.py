@@ -1,4 +1,4 @@
-"""A mixture of Gaussians for weighted points: components are split in two for as long as that pays, between runs of EM."""
+"""A mixture of Gaussians for weighted points: components are split for as long as that pays, between runs of EM."""
 
 from typing import NamedTuple
 
@@ -12,12 +12,12 @@ from jaxis.solver.gaussian import Gaussian
 
 _PENALTY = 1.2
 """The log likelihood that each new parameter must win: Akaike's, and a little more for choosing the best split."""
-_LEAST_GAIN = 0.005
-"""For each point of a component. Less is not worth the time that another component takes."""
+_LEAST_GAIN = 0.003
+"""For each point. Less is not worth the time that another component takes."""
 _FEWEST_POINTS = 4
 _TRIAL_ROUNDS, _ROUNDS = 5, 3
 _FAINT = 1e-3
-_MOST_NUMBERS, _MOST_PARTS, _FEWEST_PARTS = 400, 48, 4
+_MOST_NUMBERS, MOST_PARTS, _FEWEST_PARTS = 400, 32, 4
 """Components times dimensions set the time of a density."""
 
 
@@ -46,14 +46,14 @@ class Sample(NamedTuple):
         return _PENALTY * sum(part.parameters for part in mixture.parts) / self.worth
 
 
-def grown(sample: Sample) -> Ellipsoids:
+def grown(sample: Sample, most: int = MOST_PARTS) -> Ellipsoids:
     mixture = Ellipsoids([sample.gaussian()], np.ones(1))
-    most = int(np.clip(_MOST_NUMBERS // sample.z.shape[1], _FEWEST_PARTS, _MOST_PARTS))
+    most = int(np.clip(_MOST_NUMBERS // sample.z.shape[1], _FEWEST_PARTS, most))
     while (room := most - len(mixture.parts)) > 0:
         labels = mixture.log_parts(sample.z).argmax(0)
         splits = [_best_split(sample.part(labels == k)) for k in range(len(mixture.parts))]
         gains = mixture.weights * [gain for gain, _ in splits]
-        chosen = [k for k in np.argsort(-gains)[:room] if gains[k] > 0]
+        chosen = [k for k in np.argsort(-gains)[:room] if gains[k] > _LEAST_GAIN]
         pieces = [
             splits[k][1] if k in chosen else Ellipsoids([part], np.ones(1)) for k, part in enumerate(mixture.parts)
         ]
@@ -85,7 +85,7 @@ def _best_split(sample: Sample) -> tuple[float, Ellipsoids]:
     if sample.worth < 2 * _FEWEST_POINTS:
         return best
     whole = Ellipsoids([sample.gaussian()], np.ones(1))
-    before = sample.log_likelihood(whole) - sample.penalty(whole) + _LEAST_GAIN
+    before = sample.log_likelihood(whole) - sample.penalty(whole)
     for side in _sides(sample, whole.parts[0]):
         halves = _from_parts(sample, np.array([side, ~side]))
         if halves is not None and len(halves.parts) == 2:

@@ -135,34 +135,39 @@ class _Edge:
         return trail.z[rng.permutation(highest)[:_STARTS_BY_DIFFERENCES]]
 
     def _projected(self, z: np.ndarray) -> Tangents:
-        """The tangents at which projections from `z` come to rest."""
-        settled, meetings = Tangents(z[:0], *np.zeros((3, 0))), np.ones(len(z))
+        """The tangents, on the way from `z` to the edge, whose nearest points lie in the event or on its edge."""
+        found, meetings = Tangents(z[:0], *np.zeros((3, 0))), np.ones(len(z))
+        points = self._evaluated(z) if self._affords(len(z)) else None
         for _ in range(_MOST_PROJECTIONS):
-            cost = self.evaluator.cost(len(z) * (1 if self.exact else z.shape[1] + 1)) + self.evaluator.cost(len(z))
-            if not len(z) or not self.allowance.covers(cost):
+            if points is None or not len(points) or not self._affords(len(points)):
                 break
-            score, slope = self._slopes(z)
+            slope = points.slope if self.exact else self._differences(points)
             steepness = np.linalg.norm(slope, axis=1)
             normals = slope / steepness[:, None]
-            depths = np.einsum("ij,ij->i", normals, z) + (self.threshold - score) / steepness
-            tangents = Tangents(normals, depths, steepness, meetings)
-            resting = np.linalg.norm(tangents.z - z, axis=1) < _SETTLED
-            if not self.exact:  # It is enough that the score is as high there as the plane says.
-                there = self.evaluator.points(np.nan_to_num(tangents._replace(depths=self._held(depths)).z))
-                resting |= (there.score > self.threshold - _SETTLED * steepness) & (depths < self.deepest)
-            settled = settled.joined(tangents.at(resting & (depths > self.shallowest) & (depths < self.deepest)))
-            moving = tangents._replace(depths=self._held(depths)).at(~resting & np.isfinite(depths)).merged()
-            z, meetings = moving.z, moving.meetings
-        return settled
+            depths = np.einsum("ij,ij->i", normals, points.z) + (self.threshold - points.score) / steepness
+            tangents = Tangents(normals, self._held(depths), steepness, meetings).at(np.isfinite(depths)).merged()
+            if not len(tangents.depths):
+                break
+            points = self._evaluated(tangents.z)
+            beyond = (points.score - self.threshold) / tangents.steepness
+            useful = (beyond > -_SETTLED) & (tangents.depths > self.shallowest) & (tangents.depths < self.deepest)
+            found = found.joined(tangents.at(useful))
+            # Differences are too dear to spend on a plane that already serves.
+            going_on = (np.abs(beyond) > _SETTLED) & (self.exact | ~useful)
+            points, meetings = points[going_on], tangents.meetings[going_on]
+        return found
+
+    def _affords(self, count: int) -> bool:
+        differences = 0 if self.exact else self.evaluator.cost(count * self.evaluator.dimension)
+        return count > 0 and self.allowance.covers(self.evaluator.cost(count) + differences)
+
+    def _evaluated(self, z: np.ndarray) -> Points:
+        return self.evaluator.points(z, "score")
 
     def _held(self, depths: np.ndarray) -> np.ndarray:
         return np.clip(depths, -self.deepest, self.deepest)
 
-    def _slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.exact:
-            points = self.evaluator.points(z, "score")
-            return points.score, points.slope
-        d = z.shape[1]
-        nudged = z[:, None] + _NUDGE * np.eye(d + 1, d)
-        scores = self.evaluator.points(nudged.reshape(-1, d)).score.reshape(len(z), d + 1)
-        return scores[:, d], (scores[:, :d] - scores[:, d:]) / _NUDGE
+    def _differences(self, points: Points) -> np.ndarray:
+        d = self.evaluator.dimension
+        scores = self.evaluator.points((points.z[:, None] + _NUDGE * np.eye(d)).reshape(-1, d)).score
+        return (scores.reshape(-1, d) - points.score[:, None]) / _NUDGE

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 
 from jaxis.core import jaxprs
 from jaxis.core.arrays import Array, log_sum, namespace, safe_log
-from jaxis.core.pytree import Tree, float_type, in_float64, size
+from jaxis.core.pytree import Tree, float_type, in_float64, size, statically
 from jaxis.distributions.base import Distribution, confine
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.warped import chart_width, push
@@ -65,6 +65,7 @@ class Evaluator:
         self, problem: Problem, chart_of: Callable[[Problem], Distribution | None], budget: Budget, mesh: Mesh | None
     ) -> None:
         self.budget, self.mesh, self.event = budget, mesh, isinstance(problem, Scored)
+        self.self_normalized = not statically(lambda target: target._facts().normalized, problem.target)
         self._given, self._chart_of = problem, chart_of
         self._differentiable: dict[Slope, bool] = {}
         self._may_narrow = float_type() == np.float32
@@ -76,7 +77,7 @@ class Evaluator:
         with self.precision():
             self.problem = in_float64(self._given) if rebuilt else self._given
             self.use_chart(self._chart_of(self.problem))
-            self.dimension = chart_width(self.chart or self.problem.target)  # type: ignore[arg-type]
+            self.dimension = statically(chart_width, self.chart or self.problem.target)
             point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
             traced = _at_point.trace(self._program, self._leaves, None, point)
         self.like: Values = traced.out_info

@@ -24,6 +24,7 @@ _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
 _FAR = 3.0
 """So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
+_NECK = 5.0
 _NEGLECTED = 0.02
 """An output with a smaller effective share of the particles is explored for its own sake."""
 _MOST_NEGLECTED = 4
@@ -42,7 +43,7 @@ def first_aim(evaluator: Evaluator) -> Aim:
         thresholds = np.full(problem.tail.size, -np.inf)
     outputs = min(size(evaluator.like.value), MOST_HEIGHTS) if thresholds is None else len(thresholds)
     aim = Aim(np.append(np.zeros(outputs), -np.inf), thresholds)
-    return aim if problem.target._facts().normalized else aim.only(-1)
+    return aim.only(-1) if evaluator.self_normalized else aim
 
 
 def explore(search: Search, peaks: np.ndarray | None, earlier: np.ndarray | None) -> None:
@@ -80,9 +81,11 @@ def _convinces(search: Search, mixture: Ellipsoids | None) -> bool:
 
 
 def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
-    space, found = search.space, []
+    space, found, summit = search.space, [], -math.inf
     if not space.discrete and search.evaluator.differentiates(search.aim):
-        found = modes.find(search.rng, search.evaluator, space, search.aim, peaks, search.budget.allow(_CLIMBING))
+        found, summit = modes.find(
+            search.rng, search.evaluator, space, search.aim, peaks, search.budget.allow(_CLIMBING)
+        )
     if found:
         search.modes = Ellipsoids([mode.law for mode in found], shares(np.array([mode.log_mass for mode in found])))
         far = np.any(np.abs(found[0].law.loc) > _FAR * space.spread)
@@ -90,6 +93,10 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
         if (far or (agreed and space.dimension > _MANY_DIMENSIONS)) and _convinces(search, search.modes):
             return
     temper(search)
+    if search.particles is not None:
+        # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
+        typical = np.median(search.aim.log_h(search.particles.points))
+        search.has_neck = summit - typical > space.dimension + _NECK
     lone = [mode.law for mode in found if mode.meetings <= 1 and not has_particles(search, mode.law)]
     search.lone_modes = ellipsoids.evenly(lone) if lone else None
 

@@ -19,8 +19,8 @@ from jaxis.solver.families.base import Law, Standard
 from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
 from jaxis.solver.search import Search
 
-_GROUPS = 16
-"""With fewer, the skew of their errors takes an interval's coverage below what it claims."""
+_GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
+"""With fewer groups, the skew of their errors takes coverage down. Where Sobol points gain this much, size matters more."""
 _FAR_BELOW = 8.0
 """A draw is far from the mass if its log density is this much below that of any point that holds some."""
 _MARGIN = 1.6
@@ -109,7 +109,13 @@ def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
     """A run of nearly `most` evaluations."""
     evaluator, law = trial.evaluator, trial.law
     most = min(most, risk.MOST_DRAWS) if isinstance(evaluator.problem, Risk) else most
-    plan = layout.within(most // evaluator.batch * evaluator.batch, _GROUPS, law.shares, pilots.width_of(evaluator))
+    smooth = not evaluator.event and np.all(trial.independent > _SMOOTH_GAIN * trial.shown)
+    plan = layout.within(
+        most // evaluator.batch * evaluator.batch,
+        _SMOOTH_GROUPS if smooth else _GROUPS,
+        law.shares,
+        pilots.width_of(evaluator),
+    )
     far_below = _least_log_density(search, law) - _FAR_BELOW if evaluator is search.evaluator else -math.inf
 
     def batches() -> Iterator[Batch]:

@@ -6,8 +6,11 @@ import numpy as np
 
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
 
+FEW_DIMENSIONS = 16
+"""Up to this many, NumPy is faster with the points along its inner loop."""
 _EDGE_MARGIN = 1.2
 """The extreme eigenvalues of pure noise stray a little past Marchenko and Pastur's edges."""
+_THIN = 0.05
 _NARROWEST = 1e-13
 """The least eigenvalue of a correlation matrix that float64 can factorise."""
 
@@ -33,7 +36,10 @@ class Gaussian:
         return (z - self.loc) @ self.inverse.T
 
     def squares(self, z: np.ndarray) -> np.ndarray:
-        """Each point's squared distance. Along the points is the fast way to sum over few dimensions."""
+        """Each point's squared distance."""
+        if len(self.loc) > FEW_DIMENSIONS:
+            offsets = self.whitened(z)
+            return np.einsum("ij,ij->i", offsets, offsets)
         offsets = self.inverse @ (z.T - self.loc[:, None])
         return np.einsum("ij,ij->j", offsets, offsets)
 
@@ -49,9 +55,14 @@ def log_standard(z: np.ndarray) -> np.ndarray:
 
 
 def james_stein(signal: np.ndarray, noise: float) -> np.ndarray:
-    """`signal`, shrunk towards zero by what errors of variance `noise` in each entry explain of it."""
-    explained = max(signal.size - 2, 0) * noise
-    return signal * max(1 - explained / max(float(np.vdot(signal, signal)), 1e-300), 0)
+    """`signal`, shrunk by what errors of variance `noise` explain of it. Entries that stand out are left alone."""
+    faint = signal**2 < 2 * math.log(signal.size + 1) * noise * _EDGE_MARGIN
+    if faint.sum() <= 3:
+        return signal
+    common = signal[faint].mean()
+    gaps = signal - common
+    kept = max(1 - (faint.sum() - 3) * noise / max(float(gaps[faint] @ gaps[faint]), 1e-300), 0)
+    return np.where(faint, common + kept * gaps, signal)
 
 
 def root_of(widths: np.ndarray, vectors: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -68,24 +79,27 @@ def fitted(z: np.ndarray, weights: np.ndarray, count: float) -> Gaussian:
     covariance = (offsets.T * weights) @ offsets
     widths = np.maximum(np.sqrt(np.diag(covariance)), np.maximum(np.abs(mean) * 1e-14, 1e-150))
     variances, vectors = np.linalg.eigh(covariance / widths / widths[:, None])
-    noisy = _within_noise(variances, d / count)
+    noisy = _within_noise(variances, d / count, (d - 1) * weights.max())
     if noisy.any():
         variances[noisy] = variances[noisy].mean()
     variances = variances if variances.max() > 0 else np.ones(d)
 
     typical = np.log(widths).mean()
-    if noisy.all():  # Otherwise the narrow directions depend on the exact widths.
+    if variances.min() > _THIN:  # Otherwise the narrow directions depend on the exact widths.
         widths = np.exp(typical + james_stein(np.log(widths) - typical, 0.5 / count))
         mean = widths * james_stein(mean / widths, 1 / count)
     parameters = d * (2 + min(np.count_nonzero(~noisy), (d - 1) / 2))
     return Gaussian(mean, root_of(widths, vectors, variances), parameters)
 
 
-def _within_noise(eigenvalues: np.ndarray, ratio: float) -> np.ndarray:
-    """Those that could be equal but for sampling, with `ratio` dimensions for each point (Marchenko and Pastur)."""
+def _within_noise(eigenvalues: np.ndarray, ratio: float, spike: float) -> np.ndarray:
+    """Those that could be equal but for sampling, with `ratio` dimensions for each point (Marchenko and Pastur).
+
+    The heaviest point adds `spike` along its own direction.
+    """
     reach, level = _EDGE_MARGIN * math.sqrt(ratio), 1.0
     for _ in range(2):
         level = eigenvalues[eigenvalues <= max(level * (1 + reach) ** 2, eigenvalues[0])].mean()
     level = level if level > _NARROWEST or reach < 1 else 1.0
     above_lower_edge = (eigenvalues >= level * (1 - reach) ** 2) | (reach >= 1)
-    return above_lower_edge & (eigenvalues <= level * (1 + reach) ** 2)
+    return above_lower_edge & (eigenvalues <= level * ((1 + reach) ** 2 + spike))

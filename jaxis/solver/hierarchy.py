@@ -17,11 +17,6 @@ _MOST_INPUTS, _MOST_PARENTS = 32, 4
 _WEAKEST_LINK = 0.25
 """A partial correlation that counts, times the root of the dimension. Each of a hub's many links is that weak."""
 _HUB = 4
-_REGRESSIONS = 3
-_CURVED = 0.15
-"""What squares must take off the log scale to enter a first guess."""
-_MEAN_LOG_NORMAL = -0.635
-"""E log |Z|."""
 
 
 class Blocks(NamedTuple):
@@ -66,23 +61,3 @@ def _hubs_first(links: np.ndarray, is_hub: np.ndarray, oddness: np.ndarray) -> n
         degrees -= links[order[-1]]
         degrees[order[-1]] = np.inf
     return np.array(order[::-1])
-
-
-def regressed(parents: np.ndarray, y: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The coefficients of y's mean in (1, parents, squares) and of its log scale in (1, parents), and its noise."""
-    linear = np.column_stack([np.ones(len(y)), parents])
-    roots = np.sqrt(sample.weights / sample.weights.sum())
-
-    def solved(features: np.ndarray, target: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        return np.linalg.lstsq(features * scales[:, None], target * scales, rcond=None)[0]
-
-    fits = []
-    for squares in (0 * parents, parents**2):
-        features, log_scales = np.column_stack([linear, squares]), np.zeros(len(y))
-        for _ in range(_REGRESSIONS):
-            shift = solved(features, y, roots * np.exp(-log_scales))
-            residuals = y - features @ shift
-            log_scale = solved(linear, np.log(np.abs(residuals) + 1e-9) - _MEAN_LOG_NORMAL, roots)
-            log_scales = (linear @ log_scale).clip(-20, 20)
-        fits.append((roots**2 @ log_scales, (shift, log_scale, residuals * np.exp(-log_scales))))
-    return fits[bool(fits[1][0] < fits[0][0] - _CURVED)][1]

@@ -45,7 +45,7 @@ class Ledger:
 
     def __init__(self, evaluator: Evaluator, points: PointSet) -> None:
         self.problem, self.points = evaluator.problem, points
-        self.self_normalized = not self.problem.target._facts().normalized
+        self.self_normalized = evaluator.self_normalized
         self.tally: Tally | None = None
 
     def add(self, chunk: Chunk, outputs: Tree) -> None:

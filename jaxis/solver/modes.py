@@ -26,6 +26,8 @@ _NUDGE = 1e-2
 """The step of a difference of gradients, in widths of the mode."""
 _SAME_MODE = 2.0
 """A climb whose Newton step would end within this squared distance of a mode is on its way there."""
+_ARRIVED = 0.05
+"""A longer squared Newton step is checked, since on a curved ridge it leads nowhere."""
 _MOST_FAILURES = 3
 _NEGLIGIBLE = np.log(1e-7)
 """A mode with less of the mass is dropped."""
@@ -46,20 +48,23 @@ def find(
     aim: Aim,
     peaks: np.ndarray | None,
     allowance: Allowance,
-) -> list[Mode]:
+) -> tuple[list[Mode], float]:
+    """The modes, and the highest log h that any climb reached."""
     modes: list[Mode] = []
+    summit = -np.inf
     count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
     # Each given peak is climbed twice, since it is no chance find.
     given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (2, 1))
     while allowance.covers(8 * evaluator.cost(count + len(given) + space.dimension)):
         widths = space.spread ** rng.uniform(-0.5, 1, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, space.dimension))])[: max(count, len(given))]
-        modes = _merged(evaluator, aim, modes, *_climb(evaluator, aim, starts, allowance), allowance)
+        ends, widths = _climb(evaluator, aim, starts, allowance)
+        modes, summit = _merged(evaluator, aim, modes, ends, widths, allowance), aim.log_h(ends).max(initial=summit)
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         if masses @ [mode.meetings == 1 for mode in modes] <= _SETTLED_SHARE * masses.sum() or len(modes) == MOST_MODES:
             break
         given = given[:0]
-    return modes
+    return modes, summit
 
 
 def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
@@ -72,7 +77,7 @@ def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowa
     steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
     variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), 1e-100)
     length, active = np.ones(len(points)), np.ones(len(points), bool)
-    reserve = 2 * evaluator.cost(evaluator.dimension)  # For the Hessians.
+    reserve = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)  # For the Hessians.
     while active.any() and allowance.covers(evaluator.cost(len(points)) + reserve):
         step = length[:, None] * _direction(points.slope, steps, turns, variance)
         promised = _dot(step, points.slope)
@@ -122,7 +127,7 @@ def _merged(
         return mode._replace(meetings=mode.meetings + int(here.sum()))
 
     modes = [met(mode) for mode in known]
-    cost = evaluator.cost(evaluator.dimension)
+    cost = evaluator.cost(evaluator.dimension) + evaluator.batch
     while waiting.any() and failures < _MOST_FAILURES and len(modes) < MOST_MODES and allowance.covers(cost):
         best = int(np.argmax(np.where(waiting, heights, -np.inf)))
         mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
@@ -152,8 +157,10 @@ def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mod
         return None
     lower = gaussian.root_of(widths, vectors, 1 / stiffness)
     newton = point.slope[0] @ lower
-    if newton @ newton > _SAME_MODE + len(newton):
-        return None
     law = Gaussian(point.z[0] + lower @ newton, lower)
+    if newton @ newton > _ARRIVED:
+        there = evaluator.points(law.loc[None], aim)
+        if np.sum((there.slope @ lower) ** 2) > _ARRIVED or aim.log_h(there)[0] < aim.log_h(point)[0]:
+            return None
     log_top = aim.log_h(point)[0] + newton @ newton / 2
     return Mode(law, float(log_top - law.log_density(law.loc[None])[0]), 0)

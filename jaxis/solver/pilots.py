@@ -11,16 +11,19 @@ from jaxis.engine.points import PointSet
 from jaxis.solver import layout
 from jaxis.solver.budget import Allowance
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.base import Law
+from jaxis.solver.families.base import Law, guarded
 from jaxis.solver.ledger import Chunk, Ledger, outputs_of
 from jaxis.solver.points import Aim, Points
 from jaxis.solver.pool import Pool, relative_variance
 
-_GROUPS = 8
+_FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
+"""More groups measure a point set's gain better, while smaller ones have less of it to measure."""
 _DRAWS_PER_WALKER, _MOST_GROWTH = 8, 4
 """A pilot has this many draws for each walker, or up to so many times more while few of them are effective."""
 _WORTH_ANOTHER = 0.7
 """A refit gets another pilot if it seems to leave less than this share of the variance."""
+_WARY_SHARE = 0.3
+"""What guards get of the first pilot run, to show what the core misses."""
 _MOST_PILOTS = 10
 _FITS_WELL = 0.02
 """A relative variance that another pilot would only polish."""
@@ -50,7 +53,8 @@ def width_of(evaluator: Evaluator) -> int:
 
 
 def pilot(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, most: int, pool: Pool | None) -> Trial:
-    plan = layout.within(most, _GROUPS, law.shares, size(evaluator.like.value))
+    groups = min(max(most // _GROUP_SIZE, _FEWEST_GROUPS), _MOST_GROUPS)
+    plan = layout.within(most, groups, law.shares, size(evaluator.like.value))
     ledger = Ledger(evaluator, PointSet("sobol", plan.n, plan.groups))
     # As few calls as memory allows, since each is padded to whole batches.
     plan = plan._replace(width=0) if plan.blocks == plan.groups else plan
@@ -70,7 +74,7 @@ def pilot(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, mo
         pool.add(law, points, log_q, log_factors)
     log_h = aim.log_h(points)
     log_weights = np.where(log_h == -np.inf, log_h, log_h - log_q + log_factors) - math.log(plan.n)
-    variance = relative_variance(log_weights, log_factors)
+    variance = relative_variance(log_weights, log_factors - math.log(plan.n), evaluator.budget.effort)
     return Trial(law, evaluator, plan.n, float(log_sum(log_weights)), variance, *ledger.variances())
 
 
@@ -83,10 +87,10 @@ def adapted(
     for _ in range(_MOST_PILOTS):
         if not allowance.covers(n):
             break
-        trial = pilot(rng, evaluator, aim, law, n, pool)
-        before, law = pool.variance(law, aim), pool.polished(law, aim)
+        trial = pilot(rng, evaluator, aim, law if pool.informs(aim) else guarded(law, _WARY_SHARE), n, pool)
+        before, law = pool.variance(trial.law, aim), pool.polished(law, aim)
         after = pool.variance(law, aim)
-        trial = trial._replace(law=law) if after < before else trial
+        trial = trial._replace(law=law)
         assert pool.cloud is not None
         starved = effective_size(pool.cloud.log_weights(aim)) < 50 + 4 * evaluator.dimension
         if (after >= _WORTH_ANOTHER * before or before < _FITS_WELL) and not (starved and before < math.inf):

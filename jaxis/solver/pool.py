@@ -6,21 +6,27 @@ import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
 from jaxis.solver import sampling
-from jaxis.solver.families.base import Law, Pull
+from jaxis.solver.budget import Budget
+from jaxis.solver.families.base import Law, Pull, guarded
 from jaxis.solver.points import Aim, Cloud, Points
 
 _POWERS = (2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.03, 0.01, 1e-3)
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""
 _MOST_REFITS, _LEAST_GAIN = 12, 0.03
+_GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16
+"""The guards' share adds about itself to the variance. So they keep this part of the variance, up to this share."""
 _MOST_POINTS = 12_000
 """For a refit. They are those that matter most."""
+_DEEPEST, _HEAVIEST = 700.0, math.log(1000)
+_CAPS = np.array([0.5, 0.75, 1.0])
+"""Powers of a run's length at which its weights might as well be cut off."""
 _SEEN_MASS = 0.9
 """If the points see less of a law's mass than this, the rest is taken to be wasted."""
 
 
 class Pool:
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
+    def __init__(self, rng: np.random.Generator, budget: Budget) -> None:
+        self.rng, self.n = rng, budget.effort
         self._runs: list[tuple[Law, int]] = []
         self.cloud: Cloud | None = None
         self._log_factors = np.zeros(0)
@@ -44,27 +50,36 @@ class Pool:
         """The relative variance of h / q for one draw."""
         if self.cloud is None or not self.informs(aim):
             return math.inf
-        return relative_variance(self.cloud.log_weights(aim), law.log_density(self.cloud.points.z) - self.cloud.log_s)
+        log_q = law.log_density(self.cloud.points.z) - self.cloud.log_s
+        return relative_variance(self.cloud.log_weights(aim), log_q, self.n)
 
     def polished(self, law: Law, aim: Aim) -> Law:
         """After natural-gradient steps on the points that are already here."""
         if self.cloud is None or not self.informs(aim):
             return law
         z, log_h, log_s = self._most_telling(law, aim, self.cloud)
+        law = self._guarded(law, log_h, law.log_density(z) - log_s)
         log_q = law.log_density(z) - log_s
         power = _power(log_h, log_q, z.shape[1])
         # Below a power of 1, the goal stays where the first law put it.
         goal = log_h if power >= 1 else _tilted(log_h, log_q, power)
-        best = math.inf, law
+
+        def loss(log_q: np.ndarray) -> float:
+            return relative_variance(goal, log_q, self.n) if power > 1 else _divergence(goal, log_q)
+
+        best = loss(log_q), law
         for _ in range(_MOST_REFITS if power >= 1 else _MOST_REFITS // 3):
             wanted, own = shares(_tilted(goal, log_q, max(power, 1))), shares(log_q)
             law = law.refitted(Pull(z, wanted, own, 1 / max(power, 1), float(np.sum((wanted - own) ** 2))))
+            law = self._guarded(law, log_h, log_q)
             log_q = law.log_density(z) - log_s
-            loss = relative_variance(goal, log_q) if power > 1 else _divergence(goal, log_q)
-            if loss > (1 - _LEAST_GAIN) * best[0]:
-                return law if loss < best[0] else best[1]
-            best = loss, law
-        return law
+            last, best = best, min(best, (loss(log_q), law), key=lambda pair: pair[0])
+            if best[0] > (1 - _LEAST_GAIN) * last[0]:
+                break
+        return best[1]
+
+    def _guarded(self, law: Law, log_h: np.ndarray, log_q: np.ndarray) -> Law:
+        return guarded(law, min(_GUARD_COST * relative_variance(log_h, log_q, self.n), _AMPLE_GUARDS))
 
     def _most_telling(self, law: Law, aim: Aim, cloud: Cloud) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points, their log h / s, and their log s."""
@@ -77,9 +92,10 @@ class Pool:
 
 
 def _tilted(log_h: np.ndarray, log_q: np.ndarray, power: float) -> np.ndarray:
-    # No run reaches a point where q is this far below its top, so going on down would only overflow.
-    log_q = np.maximum(log_q, log_q.max() - 700)
-    return np.where(log_h == -np.inf, log_h, power * log_h + (1 - power) * log_q)
+    """q (h / q)^power, over s. A power above 1 is kept from resting on a few points that q hardly reaches."""
+    log_h, log_q = log_h - log_sum(log_h), np.maximum(log_q - log_sum(log_q), -_DEEPEST)
+    log_weights = log_h - log_q if power <= 1 else np.minimum(log_h - log_q, _HEAVIEST)
+    return np.where(log_h == -np.inf, log_h, log_h + (power - 1) * log_weights)
 
 
 def _power(log_h: np.ndarray, log_q: np.ndarray, dimension: int) -> float:
@@ -91,13 +107,25 @@ def _unseen(log_q: np.ndarray) -> float:
     return max(math.log(_SEEN_MASS) - float(log_sum(log_q)), 0)
 
 
-def relative_variance(log_h: np.ndarray, log_q: np.ndarray) -> float:
-    """From log h / s and log q / s. Both are normalised over the points, so that their noise cancels."""
-    log_moment = log_sum(_tilted(log_h, log_q, 2)) + log_sum(log_q) - 2 * log_sum(log_h) + _unseen(log_q)
-    return math.expm1(min(float(log_moment), 700)) + 1e-14 if log_moment == log_moment else math.inf
+def relative_variance(log_h: np.ndarray, log_q: np.ndarray, n: int) -> float:
+    """From log h / s and log q / s. Both are normalised over the points, so that their noise cancels.
+
+    A run of n draws does not meet the largest weights, so their mass counts as the bias that it would leave.
+    """
+    hit = log_h > -np.inf
+    if not hit.any():
+        return math.inf
+    log_masses = log_h[hit] - log_sum(log_h[hit])
+    masses, weights = (
+        np.exp(log_masses),
+        np.exp(np.minimum(log_masses - log_q[hit] + log_sum(log_q) + _unseen(log_q), _DEEPEST)),
+    )
+    caps = n**_CAPS if weights.max() > n ** _CAPS[0] else [math.inf]
+    moments = [masses @ np.minimum(weights, cap) + n * (masses @ np.maximum(1 - cap / weights, 0)) ** 2 for cap in caps]
+    return max(float(np.nan_to_num(min(moments), nan=n)) - 1, 1e-14)
 
 
 def _divergence(log_h: np.ndarray, log_q: np.ndarray) -> float:
     wanted = shares(log_h)
-    gaps = np.log(wanted) - np.maximum(log_q - log_sum(log_q), -700)
+    gaps = np.log(wanted) - np.maximum(log_q - log_sum(log_q), -_DEEPEST)
     return float(wanted[wanted > 0] @ gaps[wanted > 0]) + _unseen(log_q)

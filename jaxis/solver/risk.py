@@ -31,7 +31,7 @@ def measured(
     assert isinstance(problem, Risk)
     tails = np.asarray(problem.tail, float).ravel()
     scores, log_weights = (np.concatenate([chunk[k] for chunk in chunks]).astype(float) for k in (1, 0))
-    log_total = np.log(points.n) if problem.target._facts().normalized else log_sum(log_weights)
+    log_total = log_sum(log_weights) if evaluator.self_normalized else np.log(points.n)
     order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, posinf=np.inf, neginf=-np.inf))
     scores, above = scores[order], np.cumsum(np.exp(log_weights[order] - log_total))
 

@@ -25,6 +25,9 @@ from jaxis.solver.splitting import Level
 _PARTICLE_WORTH = 0.25
 """Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
 _MOST_SAMPLED = 4096
+_ENOUGH_PAIRS = 8
+_MEDIAN_SQUARE = 0.455
+"""Of a standard normal."""
 
 
 @dataclasses.dataclass
@@ -43,6 +46,8 @@ class Search:
     modes: Ellipsoids | None = None
     lone_modes: Ellipsoids | None = None
     """Those that one climb met, and no particle."""
+    has_neck: bool = False
+    """Whether h rises far above where its mass lies, as in a funnel."""
     hints: Ellipsoids | None = None
     """From the user."""
     planes: Planes | None = None
@@ -78,7 +83,7 @@ class Search:
         z, weights, worth = [], [], 0.0
         if self.particles is not None:
             share = self.particle_weights()
-            worth += _PARTICLE_WORTH * effective_size(np.log(share)) * share.sum()
+            worth += self._worth_of(self.particles.points.z, share) * share.sum()
             z, weights = [self.particles.points.z], [worth * share / max(share.sum(), 1e-300)]
         if self.pool.cloud is not None:
             log_weights = self.pool.cloud.log_weights(self.aim)
@@ -93,3 +98,12 @@ class Search:
         log_weights = np.maximum(log_weights[kept], floor)
         independence = min(worth / effective_size(log_weights), max(independence, 0.7), 1)
         return Sample(np.concatenate(z)[kept], shares(log_weights), independence)
+
+    def _worth_of(self, z: np.ndarray, weights: np.ndarray) -> float:
+        """Most of an event's many coordinates are unrelated, so their chance correlations show a sample's true size."""
+        worth, d = _PARTICLE_WORTH * float(effective_size(np.log(weights))), z.shape[1]
+        if not (self.evaluator.event and self.space.own) or d < _ENOUGH_PAIRS or worth < 1:
+            return worth
+        covariance = np.cov(z[weights > 0].T, aweights=weights[weights > 0])
+        squares = (covariance**2 / np.outer(*[np.diag(covariance)] * 2))[np.triu_indices(d, 1)]
+        return float(np.fmin(worth, _MEDIAN_SQUARE / np.median(squares) / 2))

@@ -29,7 +29,7 @@ _FIRST_GROWTH = 10.0
 _LAST_MOVES = 2
 """Moves on h itself, whose particles are all kept."""
 _MANY_DIMENSIONS = 24
-"""Beyond this the way is long, so there are half as many particles."""
+"""Beyond this, or on unbounded axes, the way is long, so there are half as many particles."""
 
 
 class Stage(NamedTuple):
@@ -70,7 +70,7 @@ def temper(
     rng: np.random.Generator, evaluator: Evaluator, space: Space, aim: Aim, allowance: Allowance
 ) -> Tempered | None:
     """None if no draw found any mass."""
-    count = evaluator.budget.walkers * (2 if space.dimension <= _MANY_DIMENSIONS else 1)
+    count = evaluator.budget.walkers * (2 if space.proper and space.dimension <= _MANY_DIMENSIONS else 1)
     reference, growth, found = Gaussian.upright(np.zeros(space.dimension), space.spread), _FIRST_GROWTH, None
     while (start := _first_hits(rng, evaluator, space, reference, aim, count, allowance)) is not None:
         reference, cloud = start

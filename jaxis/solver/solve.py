@@ -11,11 +11,11 @@ from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
 from jaxis.core.arrays import on_device, on_host
-from jaxis.core.pytree import is_traced
+from jaxis.core.pytree import is_traced, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
-from jaxis.distributions.warped import Warped, chart_width
+from jaxis.distributions.warped import Warped
 from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
 from jaxis.problems import Problem, Risk
@@ -70,7 +70,10 @@ def solve(
     key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal, solving=True)
     if is_traced((key, problem, proposal, peaks)) or debugging.under_transformation():
         raise TypeError("solve steers from Python, so it cannot be traced: pass its proposal to estimate instead")
-    if proposal is not None and not problems.matched(problem, proposal)[1]._facts().normalized:
+    if (
+        proposal is not None
+        and not statically(lambda *pair: problems.matched(*pair)[1]._facts(), problem, proposal).normalized
+    ):
         raise ValueError("proposal must be normalised for solve to start from it")
     tolerance = _tolerance(rtol, atol)
     default = DEFAULT_BUDGET if tolerance is None else CEILING
@@ -79,9 +82,9 @@ def solve(
     request = _Request(key, proposal, peaks, devices.checked(mesh), tolerance, insist=budget is not None)
 
     def run(problem: Problem) -> Solution:
-        with progress_bar.bar(progress, total if tolerance is None else None, "evaluation") as advance:
-            with np.errstate(all="ignore"):
-                return _solve(problem, Budget(total, effort, advance), request)
+        meter = progress_bar.bar(progress, total if tolerance is None else None, "evaluation")
+        with meter as advance, np.errstate(all="ignore"):
+            return _solve(problem, Budget(total, effort, advance), request)
 
     solution = run(problem)
     report("solve", solution.status, solution.nonfinite, problem, run)
@@ -141,7 +144,7 @@ def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
         proposal=frozen,
         draws=on_device(WeightedSample._make(points=x, log_weights=log_weights, status=status, normalized=False)),
         method=method,
-        points="iid" if frozen._facts().needs_key else "sobol",
+        points="iid" if isinstance(chosen.law, Standard) and space.needs_key(frozen) else "sobol",
         stages=tuple(stages.items()),
     )
 
@@ -151,7 +154,7 @@ def _begun(problem: Problem, coordinates: space.Space, budget: Budget, request: 
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     rng = np.random.default_rng(np.asarray(words))
     evaluator = Evaluator(problem, coordinates.chart_of, budget, request.mesh)
-    return Search(rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng))
+    return Search(rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng, budget))
 
 
 def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:
@@ -159,7 +162,7 @@ def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:
     if request.peaks is not None:
         raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
     target = problem._default_proposal()
-    search = _begun(problem, space.Space(target, np.ones(chart_width(target)), True, True), budget, request)
+    search = _begun(problem, space.own_space(target), budget, request)
     untuned = Standard(search.space.dimension)
     search.trials.append(
         pilots.pilot(

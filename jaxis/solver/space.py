@@ -10,7 +10,7 @@ import numpy as np
 from jaxis.core import checks
 from jaxis.core.arrays import on_device, on_host
 from jaxis.core.functions import as_arrays
-from jaxis.core.pytree import Tree, float_type, in_float64, ravel, unravel
+from jaxis.core.pytree import Tree, float_type, in_float64, ravel, statically, unravel
 from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
@@ -40,14 +40,11 @@ class Space(NamedTuple):
     """Whether the chart is the target, whose density is then the standard normal's."""
     proper: bool = False
     """Whether the chart's own law is a sound proposal: it is the target, or uniform on a finite box."""
+    discrete: bool = False
 
     @property
     def dimension(self) -> int:
         return len(self.spread)
-
-    @property
-    def discrete(self) -> bool:
-        return any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(self.chart._template()))
 
     @property
     def is_cube(self) -> bool:
@@ -70,14 +67,24 @@ def space_of(problem: Problem) -> Space | None:
     if isinstance(target, Region):
         spread = np.array([1, HALF_LINE_WIDTH, LINE_WIDTH])[target._open_ends()]
         space = Space(_region_chart(target), spread, proper=target.finite)
-    elif not target._facts().needs_key:
-        space = Space(target, np.ones(chart_width(target)), own=True, proper=True)
+    elif not needs_key(target):
+        space = own_space(target)
     elif (box := _fitted_box(target)) is not None:
         space = Space(box, np.ones(chart_width(box)))
     else:
         return None
     checks.at_most("for solve, the dimension", space.dimension, MAX_DIMENSION)
     return space
+
+
+def needs_key(law: Distribution) -> bool:
+    return statically(lambda law: law._facts().needs_key, law)
+
+
+def own_space(target: Distribution) -> Space:
+    width, like = statically(lambda law: (chart_width(law), law._template()), target)
+    discrete = any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(like))
+    return Space(target, np.ones(width), own=True, proper=True, discrete=discrete)
 
 
 def _region_chart(region: Region) -> Distribution:
@@ -92,7 +99,7 @@ def _longest_reach() -> float:
 
 
 def bent_beyond(chart: Any, z: np.ndarray) -> Any:
-    """The chart, made linear far above the points `z`, so that a proposal's heavy tails do not overflow the function."""
+    """The chart, made linear far above the points `z`, so that heavy tails do not overflow the function."""
     if not isinstance(chart, LogBox):
         return chart
     top = z.max(0)
@@ -119,7 +126,7 @@ def _flat_draws(target: Distribution) -> jax.Array:
 
 def draws_of(proposal: Distribution, space: Space, key: jax.Array) -> np.ndarray | None:
     """Draws of an earlier proposal in these coordinates, or None if its points cannot be traced back to them."""
-    if isinstance(proposal, Warped) and space.own and chart_width(proposal.chart) == space.dimension:
+    if isinstance(proposal, Warped) and space.own and statically(chart_width, proposal.chart) == space.dimension:
         z = proposal.base.sample(key, _SURVEYED)  # This also serves a chart that cannot be inverted.
     else:
         try:

@@ -1,6 +1,6 @@
 """What a fitted law is, what it is refitted by, and how it is defended."""
 
-import functools
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -17,8 +17,7 @@ from jaxis.solver.gaussian import log_standard
 
 MOST_CHANGE = 6.0
 """The most that one refit multiplies or divides a weight or a variance by."""
-FIRST_GUARD_SHARE, LEAST_GUARD_SHARE = 0.25, 0.005
-"""Guards begin with enough draws to show what the core misses, and always keep enough to bound the weights."""
+_LEAST_GUARD = 0.0015
 
 
 class Pull(NamedTuple):
@@ -113,17 +112,14 @@ class Defended:
 
     def __init__(self, core: Law, guard: Callable[..., list[Law]], weights: np.ndarray | None = None) -> None:
         self.core, self.guard, self.parts = core, guard, [core, *guard(core)]
-        guards = len(self.parts) - 1
-        if weights is None:
-            weights = np.append(1 - FIRST_GUARD_SHARE, np.full(guards, FIRST_GUARD_SHARE / guards))
-        weights = np.maximum(weights, LEAST_GUARD_SHARE)
+        weights = np.append(1, np.full(len(self.parts) - 1, _LEAST_GUARD)) if weights is None else weights
         self.weights = weights / weights.sum()
 
     @property
     def name(self) -> str:
         return self.core.name
 
-    @functools.cached_property
+    @property
     def shares(self) -> np.ndarray:
         return np.concatenate([weight * part.shares for weight, part in zip(self.weights, self.parts, strict=True)])
 
@@ -142,8 +138,19 @@ class Defended:
         parts = responsibilities(self._log_parts(pull.z))
         return Defended(self.core.refitted(pull.part(parts[0])), self.guard, pull.reweighted(self.weights, parts))
 
+    def guarded(self, share: float) -> "Defended":
+        twin = copy.copy(self)
+        weights = np.maximum(self.weights, max(share / (len(self.parts) - 1), _LEAST_GUARD))
+        twin.weights = weights / weights.sum()
+        return twin
+
     def exported(self) -> Distribution:
         stacks = tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[None], part.exported()) for part in self.parts[1:])
         share = self.weights[1:].sum()
         guards = Mixture._make(stacks=stacks, weights=self.weights[1:] / share, counts=(1,) * len(stacks))
         return Defensive._make(proposal=self.core.exported(), fallback=guards, weight=np.array(share))
+
+
+def guarded(law: Law, share: float) -> Law:
+    """With at least that share in its guards, if it has any."""
+    return law.guarded(share) if hasattr(law, "guarded") else law

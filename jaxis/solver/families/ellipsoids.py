@@ -24,6 +24,7 @@ _MOST_HEAVY_DIMENSIONS = 64
 """Beyond this, the heavier guard would overflow float32."""
 _LONGEST_SHIFT = 3.0
 """In widths, for one refit."""
+_EDGE = 2.2
 _FAINT = 1e-4
 """A point with less of a component's density than this has no say in its refit."""
 
@@ -51,7 +52,7 @@ class Ellipsoids(NamedTuple):
         return np.concatenate([part.coloured(_outwards(part, run) if self.aimed else run) for part, run in runs])
 
     def log_parts(self, z: np.ndarray) -> np.ndarray:
-        z = np.asfortranarray(z)
+        z = np.asfortranarray(z) if z.shape[1] <= gaussian.FEW_DIMENSIONS else z
         heights = [log_height(part.squares(z), self.tail, z.shape[1]) - part.log_det for part in self.parts]
         return np.array(heights) + np.log(self.weights)[:, None]
 
@@ -105,7 +106,9 @@ def _pulled(part: Gaussian, pull: Pull, near: np.ndarray) -> Gaussian:
     change = (y.T * gaps) @ y - gaps.sum() * np.eye(d) - np.outer(shift, shift) * (pull.step == 1)
     growths, vectors = np.linalg.eigh(change)
     noise, common = gaps**2 @ squares**2, growths.mean()
-    noisy = np.abs(growths - common) < 2.2 * math.sqrt(d * noise)  # Wigner's edge, and a margin.
+    # Noise reaches to Wigner's edge, and beyond it by what the heaviest point adds along its own direction.
+    edge, spikes = _EDGE * math.sqrt(d * noise), gaps * squares * (d - 1)
+    noisy = (growths - common < edge + spikes.max(initial=0)) & (growths - common > spikes.min(initial=0) - edge)
     growths[noisy] = common + gaussian.james_stein(growths[noisy] - common, d * noise)
     variances = np.clip(1 + growths, 1 / MOST_CHANGE, MOST_CHANGE)
     return Gaussian(part.loc + part.lower @ shift, part.lower @ gaussian.root_of(np.ones(d), vectors, variances))

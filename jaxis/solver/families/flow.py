@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jaxis.core.arrays import log_sum, product
+from jaxis.core.arrays import effective_size, log_sum, product
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import Warped
@@ -22,25 +22,32 @@ from jaxis.solver import gaussian, hierarchy
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clustering import Sample
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families import ellipsoids
-from jaxis.solver.families.base import Defended, Law, Pull
+from jaxis.solver.families import ellipsoids, flow_start
+from jaxis.solver.families.base import Defended, Law, Pull, guarded
 from jaxis.solver.gaussian import Gaussian
 from jaxis.solver.points import Aim
 
 MOST_DIMENSIONS = 512
 FEWEST_STEPS, _MOST_STEPS = 200, 4000
 BATCH = 64
-_UNITS = 32
-_RATE, _LAST_RATE, _WARM_UP = 0.01, 2e-4, 30
+_RATE, _PLATEAU, _WARM_UP = 0.015, 1.5, 30
+_LAST_RATES = np.array([1e-4, 2e-6])
+"""In general, and for the shifts: a funnel's neck can be no narrower than their jitter."""
 _FORWARD_FROM, _FORWARD_BY = 0.4, 0.7
 """Between these shares of the steps, the power of the weights rises from 0 to 1."""
+_VERDICT, _PROMISE = 0.2, 0.5
+"""After this share of the steps, the variance within batches must be below this share of the one to beat."""
 _STEEPEST = 10.0
 """A draw's gradient counts for at most this many times the batch's geometric mean."""
 _MEMORY = 0.9
 """Of the running mean that weights are measured against."""
 _MOST_LOG_POWER = 0.9
 """A tail may grow as up to the 2.5th power of a normal. An exponential one needs the square."""
-_GUARD_REACH = 0.15
+_REACH = 2.2
+"""How much wider the training draws go, so that the neck of a funnel is learnt before it holds any weight."""
+_GUARD_REACH, _LEAST_GUARDS = 0.15, 0.1
+"""A flow's tails are extrapolated, however well it fits elsewhere, so its guards keep a large share."""
+_MOST_WIDE_PARTS = 3
 _ADAM = optax.scale_by_adam(b2=0.99)
 
 
@@ -68,47 +75,80 @@ class Flow(NamedTuple):
             base=self.base.refitted(pull._replace(z=self.carrier._backward(pull.z)[0].clip(-1e30, 1e30)))
         )
 
+    def guarded(self, share: float) -> "Flow":
+        return self._replace(base=guarded(self.base, max(share, _LEAST_GUARDS)))
+
     def exported(self) -> Distribution:
         return Warped._make(base=self.base.exported(), chart=self.carrier)
 
 
 def trained(
-    rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample, allowance: Allowance
-) -> Flow | None:
-    """None if training broke down."""
+    rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample, allowance: Allowance, to_beat: float
+) -> Law | None:
+    """None if training broke down, or showed no promise of a relative variance below `to_beat`."""
     blocks = hierarchy.blocks(rng, evaluator, aim, sample)
     order, d, count = blocks.order, evaluator.dimension, evaluator.cost(BATCH)
-    start, rates = _first_guess(rng, sample._replace(z=sample.z[:, order]), blocks)
+    start, rates = flow_start.first_guess(rng, sample._replace(z=sample.z[:, order]), blocks)
     steps = min(allowance.left // count, _MOST_STEPS)
     with jax.enable_x64(True):
         fixed = jax.device_put((start, rates))
         moves = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(start)))
         state = _State(moves, optax.ScaleByAdamState(np.int32(0), moves, moves), np.zeros((count, d)))
-    slope, weights, log_mean, unsorted = np.zeros((count, d)), np.zeros(count), None, np.argsort(order)
+    slope, weights, log_mean, unsorted = np.zeros((count, d)), np.zeros((count, d)), None, np.argsort(order)
+    drivers = max(np.count_nonzero(blocks.levels < blocks.levels.max()), 1)
+    effective = []
     for step in range(steps):
         through = step / steps
-        rate = min(step / _WARM_UP, 1) * (_LAST_RATE + _RATE * math.cos(math.pi / 2 * through) ** 2)
-        normals = rng.standard_normal((count, d))
+        rate = min(step / _WARM_UP, 1) * _RATE * (_LAST_RATES / _RATE) ** through**_PLATEAU
+        normals, log_ordinary = _reaching_out(rng, count, d, drivers)
         with jax.enable_x64(True):
-            state, z, log_jacobian, law = _step(*fixed, state, slope, rate * np.ones(1), weights, normals)
+            state, z, log_jacobian, law = _step(*fixed, state, slope, rate, weights, normals)
         z = np.asarray(z)[:, unsorted]
         if not np.isfinite(z).all():
             return None
         points = evaluator.points(z, aim)
         log_weights = aim.log_h(points) - gaussian.log_standard(normals) + np.asarray(log_jacobian)
+        effective.append(effective_size(log_weights[count // 2 :]) / (count - count // 2))
+        if step == int(_VERDICT * steps) and 1 / np.mean(effective[-FEWEST_STEPS // 10 :]) - 1 > _PROMISE * to_beat:
+            return None
         power = float(np.interp(through, [_FORWARD_FROM, _FORWARD_BY], [0, 1]))
-        slope, (weights, log_mean) = points.slope[:, order].astype(float), _weights(log_weights, power, log_mean)
+        tilts, log_mean = _tilts(log_weights, log_ordinary, power, log_mean)
+        # The last block is right for any law of those before it, so it learns from far draws at their full weight.
+        weights = np.where(np.arange(d) < drivers, np.exp(log_ordinary)[:, None], 1) * tilts[:, None]
+        slope = points.slope[:, order].astype(float)
     carrier = jax.device_get(law)._replace(order=tuple(order.tolist()))
+    return guarded(_around(carrier, drivers), 0)
+
+
+def _around(carrier: Autoregressive, drivers: int) -> Flow:
+    d = len(carrier.order)
+    # One guard is wide in each of the first drivers alone, and in all the others together.
+    groups = np.minimum(np.arange(drivers), _MOST_WIDE_PARTS - 1) == np.arange(min(drivers, _MOST_WIDE_PARTS))[:, None]
+    widths = [
+        np.pad(np.where(group, ellipsoids.widening(group.sum()), 1), (0, d - drivers), constant_values=1)
+        for group in groups
+    ]
+    wider = ellipsoids.evenly([Gaussian.upright(np.zeros(d), width) for width in widths])
     standard = ellipsoids.evenly([Gaussian.upright(np.zeros(d), 1.0)])
-    return Flow(Defended(standard, lambda core: [ellipsoids.with_tail(core, _GUARD_REACH)]), carrier)
+    return Flow(Defended(standard, lambda core: [ellipsoids.with_tail(core, _GUARD_REACH), wider]), carrier)
 
 
-def _weights(log_weights: np.ndarray, power: float, log_mean: float | None) -> tuple[np.ndarray, float | None]:
+def _reaching_out(rng: np.random.Generator, count: int, d: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Normals, half of them wider in one driving coordinate, and the log weights that make them standard again."""
+    normals, half = rng.standard_normal((count, d)), count // 2
+    normals[np.arange(half), rng.integers(drivers, size=half)] *= _REACH
+    wider = np.exp(normals[:, :drivers] ** 2 * (1 - _REACH**-2) / 2).mean(1) / _REACH
+    return normals, -np.log((1 + wider) / 2)
+
+
+def _tilts(
+    log_weights: np.ndarray, log_ordinary: np.ndarray, power: float, log_mean: float | None
+) -> tuple[np.ndarray, float | None]:
     """Each draw's weight in the gradient, and the running log mean of the importance weights."""
     alive = log_weights > -np.inf
     if not alive.any():
         return np.zeros(len(alive)), log_mean
-    latest = float(log_sum(log_weights)) - math.log(len(alive))
+    latest = float(log_sum(log_weights + log_ordinary)) - math.log(len(alive))
     log_mean = latest if log_mean is None else _MEMORY * log_mean + (1 - _MEMORY) * latest
     weights = np.where(alive, np.exp(np.minimum(power * (log_weights - log_mean), math.log(len(alive)))), 0)
     return weights / len(alive), log_mean
@@ -146,54 +186,12 @@ def _step(
     push = pull_back((slope, jnp.ones(len(z))))[0] + state.normals
     lengths = jnp.nan_to_num(jnp.linalg.norm(push, axis=1), nan=jnp.inf)
     typical = jnp.exp(jnp.mean(jnp.log(jnp.clip(lengths, 1e-6, 1e30))))
-    push = jnp.nan_to_num(push * (weights / jnp.maximum(lengths / (_STEEPEST * typical), 1))[:, None])
+    push = jnp.nan_to_num(push * weights / jnp.maximum(lengths / (_STEEPEST * typical), 1)[:, None])
     gradient = jax.grad(lambda moves: jnp.sum(push * moved(moves)._backward(z)[0]))(state.moves)
     update, optimizer = _ADAM.update(jnp.nan_to_num(gradient) / (1 + typical), state.optimizer)
-    state = _State(state.moves - rate * update, optimizer, normals)
+    each = jax.tree.map(lambda leaf: jnp.full_like(leaf, rate[0]), start)._replace(
+        shift=jnp.full_like(start.shift, rate[1])
+    )
+    state = _State(state.moves - ravel_pytree(each)[0] * update, optimizer, normals)
     law = moved(state.moves)
     return state, *law._forward(normals), law
-
-
-def _first_guess(
-    rng: np.random.Generator, sample: Sample, blocks: hierarchy.Blocks
-) -> tuple[Autoregressive, Autoregressive]:
-    """A flow fitted by regression, and how fast each of its numbers is to learn. Those that must be zero do not."""
-    z, d, levels = sample.z, sample.z.shape[1], blocks.levels
-    first, centre, last = np.quantile(z, [0.16, 0.5, 0.84], 0, weights=sample.weights, method="inverted_cdf")
-    unit = np.maximum((last - first) / 2, 1e-12 * np.abs(centre) + 1e-30)
-    y, inputs = (z - centre) / unit, blocks.inputs
-    shift, log_scale, noise = np.zeros((1 + 2 * inputs, d)), np.zeros((1 + inputs + _UNITS, d)), np.zeros_like(y)
-    for j, parents in enumerate(blocks.parents):
-        rows = np.concatenate([[0], 1 + parents, 1 + inputs + parents])
-        fit = hierarchy.regressed(y[:, parents], y[:, j], sample)
-        shift[rows, j], log_scale[rows[: 1 + len(parents)], j], noise[:, j] = fit
-
-    unit_levels = 1 + np.arange(_UNITS) % max(levels[:inputs][levels[:inputs] < levels.max()].max(initial=0) + 1, 1)
-    always, input_acts = np.ones((1, d)), levels[:inputs, None] < levels
-    unit_acts = unit_levels[:, None] <= levels
-    sees = np.vstack([np.ones((1, _UNITS)), levels[:inputs, None] < unit_levels])
-    each_input = input_acts / np.sqrt(np.maximum(input_acts.sum(0), 1))
-    start = Autoregressive._make(
-        centre=centre,
-        unit=unit,
-        hidden=sees * rng.standard_normal(sees.shape) / np.sqrt(sees.sum(0)),
-        shift=shift,
-        log_scale=log_scale,
-        scaled_shift=np.zeros((_UNITS, d)),
-        lower=sample._replace(z=noise.clip(-5, 5)).gaussian().lower,
-        skew=np.zeros(d),
-        powers=np.ones((2, d)),
-        order=tuple(range(d)),
-    )
-    rates = start._replace(
-        centre=np.zeros(d),
-        unit=np.zeros(d),
-        hidden=sees,
-        shift=np.vstack([always, each_input, each_input / 2]) * np.exp(log_scale[0]),
-        log_scale=np.vstack([always, each_input, unit_acts / math.sqrt(_UNITS)]),
-        scaled_shift=unit_acts / math.sqrt(_UNITS),
-        lower=np.tri(d, k=-1) / math.sqrt(d),
-        skew=np.ones(d),
-        powers=np.ones((2, d)),
-    )
-    return start, rates

@@ -12,7 +12,7 @@ from jaxis.solver.families.base import Defended, Law, Pull
 
 MOST_DIMENSIONS = 128
 _POINTS_PER_KNOT, _FEWEST_KNOTS, _MOST_KNOTS = 4, 8, 48
-_OUTER_KNOTS = np.array([0.15, 0.4, 0.8, 1.5, 3.0, 6.0])
+_OUTER_KNOTS = np.array([0.1, 0.22, 0.4, 0.7, 1.5, 3.0, 6.0])
 """How far past the last point the tails' knots lie."""
 _OUTER_FALL = {True: 8.0, False: 2.5}
 """The power that the tails first fall by, for a proper chart and for another."""
