@@ -38,14 +38,16 @@ def safe_log(x: Array) -> Array:
 
 def _top(logs: Array, axis: int) -> Array:
     xp = namespace(logs)
-    top = constant(xp.max(logs, axis, keepdims=True))
+    top = logs.max(axis, keepdims=True)
+    top = top if xp is np else jax.lax.stop_gradient(top)
     return xp.where(xp.abs(top) == xp.inf, 0, top)
 
 
 def log_sum(logs: Array, axis: int = -1) -> Array:
     """logsumexp, with a finite gradient where every term is zero."""
     xp, top = namespace(logs), _top(logs, axis)
-    return safe_log(xp.sum(xp.exp(logs - top), axis)) + xp.squeeze(top, axis)
+    total = xp.exp(logs - top).sum(axis)
+    return (np.log(total) if xp is np else safe_log(total)) + top.squeeze(axis)
 
 
 def relative_weights(log_weights: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxis.core.functions import Function, as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, ravel
 from jaxis.diagnostics import rounding
-from jaxis.distributions.base import Distribution, confine, shapes, unwrap
+from jaxis.distributions.base import Bounds, Distribution, confine, shapes, unwrap
 from jaxis.distributions.mixture import Mixture
 from jaxis.engine.moments import FAILED, ROUNDED, Rows, scaled_rows
 from jaxis.problems import Outcome, Problem
@@ -82,11 +82,16 @@ def draw(
     if not from_target:
         log_weight = jnp.where(log_weight == -jnp.inf, log_weight, log_weight - log_proposal)
     extra = None if controls is None else controls.at(x, problem, proposal, log_proposal)
-    return Drawn(log_weight, outcome.value, extra, x if keep else None, mark_of(problem, x, outcome))
+    return Drawn(
+        log_weight,
+        outcome.value,
+        extra,
+        x if keep else None,
+        mark_of(lax.stop_gradient(problem.target._bounds()), x, outcome),
+    )
 
 
-def mark_of(problem: Problem, x: Tree, outcome: Outcome) -> jax.Array | None:
-    bounds = lax.stop_gradient(problem.target._bounds())
+def mark_of(bounds: Bounds | None, x: Tree, outcome: Outcome) -> jax.Array | None:
     mark = None if bounds is None else jnp.where(rounding.at_a_limit(x, bounds), ROUNDED, _UNMARKED)
     if outcome.score is not None:
         # An infinite score is the usual trace of a probability that was rounded to 0 or 1 on the way.

@@ -50,7 +50,8 @@ def reach(search: Search, law: Law, n: int) -> Reach:
 
 def falls_short(search: Search, log_integral: float) -> bool:
     """Whether an estimate is well below the particles' own, which is rough but next to unbiased."""
-    if search.particles is None or search.log_error == math.inf:
+    # In a funnel the particles never settle, and their integral says nothing.
+    if search.particles is None or search.has_neck:
         return False
     return search.particles.log_integral(search.aim) - log_integral > _ROUGH_ERRORS * search.log_error + _ROUGH_MARGIN
 

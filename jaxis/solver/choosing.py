@@ -15,8 +15,8 @@ from jaxis.solver.gaussian import Gaussian
 from jaxis.solver.pilots import Trial
 from jaxis.solver.search import Search
 
-_PILOTS, _ONE_FAMILY, _TRAINING = 0.35, 0.1, 0.3
-"""The most that all pilot runs, those of one family, and a flow may take of the effort."""
+_PILOTS, _ONE_FAMILY, _PRELUDE, _TRAINING = 0.35, 0.1, 0.04, 0.25
+"""The most that all pilot runs, those of one family, those before a flow, and a flow may take of the effort."""
 _MOST_ROUNDS, _MORE_POINTS = 4, 2.5
 """The families are fitted afresh when pilot runs have made the sample worth this many times more."""
 _NEAR_PERFECT = 0.03
@@ -29,8 +29,12 @@ _HINTED_SHARE = 0.3
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
 _POINTS_PER_AXIS = 30
-_PARTS_PER_MODE = 4
-"""A mixture that needs this many is following a curve, and will lose it in the tails."""
+_EXTRA_PARTS = 3
+"""A mixture that needs this many components beyond its modes is following a curve, and will lose it in the tails."""
+_MANY_MODES = 8
+"""A flow would settle on one of them."""
+_NEEDS_FLOW_PER_AXIS = 0.03
+"""Training takes longer in more dimensions, and so must promise more."""
 _MOSTLY_HITS = 0.8
 """A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
 _CHANCE_GAIN = math.log(2)
@@ -40,13 +44,17 @@ _NO_HITS = 1e8
 
 
 def fit_families(search: Search) -> None:
-    allowance, worth = search.budget.allow(_PILOTS), 0.0
+    # In a funnel, the pilot runs before the flow only give it a place to start.
+    prelude = (
+        search.has_neck and _can_train(search) and not any(isinstance(trial.law, flow.Flow) for trial in search.trials)
+    )
+    allowance, worth = search.budget.allow(_PRELUDE if prelude else _PILOTS), 0.0
     if search.planes is not None:
         _try(search, planes.defended(search.planes), allowance)
         if search.trials and variance(search, best(search)) < _PLANES_SUFFICE and search.space.dimension > 3:
             return
     families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
-    for _ in range(1 if search.has_neck and _can_train(search) else _MOST_ROUNDS):
+    for _ in range(1 if prelude else _MOST_ROUNDS):
         sample = search.sample()
         if sample is None or (sample.worth < _MORE_POINTS * worth and variance(search, best(search)) < _RESOLVED):
             break
@@ -75,16 +83,19 @@ def _try(search: Search, law: Law, allowance: Allowance) -> None:
     search.piloted += search.budget.spent - spent
 
 
+def _leeway(search: Search) -> float:
+    """Sobol points may make up for a fit that is this many times worse, and the more so the fewer the dimensions."""
+    return max(2, pilots.least_draws(search.evaluator) ** (1.5 / search.space.dimension))
+
+
 def _try_if_promising(search: Search, law: Law | None, allowance: Allowance) -> None:
-    """Sobol points may make up for a worse fit, and the more so the fewer the dimensions."""
     if law is None:
         return
     if search.trials and search.pool.informs(search.aim):
         least = min(variance(search, trial) for trial in search.trials)
         resolved = least < _RESOLVED
         law = search.pool.polished(law, search.aim) if resolved else law
-        leeway = max(2, pilots.least_draws(search.evaluator) ** (1.5 / search.space.dimension))
-        if _variance(search, law) > leeway * least and (resolved or isinstance(law, Standard)):
+        if _variance(search, law) > _leeway(search) * least and (resolved or isinstance(law, Standard)):
             return
     _try(search, law, allowance)
 
@@ -127,7 +138,12 @@ def _marginals(search: Search, sample: Sample) -> Law | None:
     starved = search.evaluator.event and sample.worth < _POINTS_PER_AXIS * search.space.dimension
     if search.space.dimension > marginals.MOST_DIMENSIONS or starved or (search.has_neck and _can_train(search)):
         return None
-    guards = ellipsoids.guards(ellipsoids.evenly([sample.gaussian()]), search.space, search.evaluator.event)
+    whole = sample.gaussian()
+    # Correlation alone leaves a product at least this log second moment.
+    dependence = np.log(np.linalg.norm(whole.lower, axis=1)).sum() - whole.log_det
+    if search.trials and dependence > math.log1p(_leeway(search) * variance(search, best(search))):
+        return None
+    guards = ellipsoids.guards(ellipsoids.evenly([whole]), search.space, search.evaluator.event)
     return marginals.guess(sample, search.space.proper, guards[-1:] if search.space.is_cube else guards)
 
 
@@ -145,7 +161,7 @@ def _can_train(search: Search) -> bool:
     evaluator, d = search.evaluator, search.space.dimension
     if not 1 < d <= flow.MOST_DIMENSIONS or search.space.discrete or evaluator.event:
         return False
-    cost = flow.FEWEST_STEPS * evaluator.cost(flow.BATCH) + (hierarchy.PROBES + 1) * evaluator.cost(d)
+    cost = flow.FEWEST_STEPS * evaluator.cost(flow.batch_for(d)) + (hierarchy.PROBES + 1) * evaluator.cost(d)
     return search.budget.allow(_TRAINING).covers(cost + _reserve(search)) and evaluator.differentiates(search.aim)
 
 
@@ -163,11 +179,13 @@ def train_flow_if_needed(search: Search) -> None:
         0 if mixture is None else len(mixture.core.shares),
         1 if search.modes is None else len(search.modes.parts),
     )
-    curved = not search.space.proper and trial.law is mixture and parts >= _PARTS_PER_MODE * modes
+    curved = not search.space.proper and trial.law is mixture and parts >= modes + _EXTRA_PARTS
+    left_out = checking.reach(search, trial.law, search.budget.left).missing ** 2 * search.budget.left > incumbent / 2
     # Here the other families fail where pilot runs do not look, so their variance is no guide.
-    suspect = search.has_neck or curved or checking.reach(search, trial.law, search.budget.left).missing > 0
+    suspect = search.has_neck or curved or left_out
+    poor = incumbent > _NEEDS_FLOW + search.space.dimension * _NEEDS_FLOW_PER_AXIS
     smooth = np.mean(search.aim.log_h(search.pool.cloud.points) > -np.inf) > _MOSTLY_HITS
-    if (suspect or incumbent > _NEEDS_FLOW) and smooth and (sample := search.sample()) is not None:
+    if (suspect or poor) and smooth and modes < _MANY_MODES and (sample := search.sample()) is not None:
         allowance = search.budget.allow(_TRAINING)
         training = allowance._replace(end=allowance.end - _reserve(search))
         law = flow.trained(

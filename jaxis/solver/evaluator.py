@@ -17,13 +17,15 @@ from jax.sharding import Mesh
 
 from jaxis.core import jaxprs
 from jaxis.core.arrays import Array, log_sum, namespace, safe_log
-from jaxis.core.pytree import Tree, float_type, in_float64, size, statically
+from jaxis.core.pytree import Tree, float_type, in_float64, size, statically, unravel
 from jaxis.distributions.base import Distribution, confine
 from jaxis.distributions.gaussian import log_standard
-from jaxis.distributions.warped import chart_width, push
+from jaxis.distributions.warped import LogBox, chart_width, push
 from jaxis.engine import devices, terms
-from jaxis.problems import Problem, Scored
+from jaxis.engine.moments import ROUNDED
+from jaxis.problems import Outcome, Problem, Scored
 from jaxis.solver.budget import Budget, power_of_two_below
+from jaxis.solver.host_box import HostBox
 from jaxis.solver.points import Aim, Points
 
 MOST_HEIGHTS = 64
@@ -35,7 +37,7 @@ _BATCH_NUMBERS = 2**24
 _CALL_POINTS, _CALL_NUMBERS = 4096, 2**16
 """A call's buffers are large enough to hide its dispatch, and small enough to cost little when nearly empty."""
 
-Slope = Literal["score", "density", "h"]
+Slope = Literal["score", "density", "output", "h"]
 
 
 class Values(NamedTuple):
@@ -53,6 +55,8 @@ class _Program(NamedTuple):
 
     structure: Any
     """That of the problem and the chart, flattened once and not for every call."""
+    direct: bool
+    """Whether points arrive in the problem's own coordinates, from a chart on the host."""
     slope: Slope | None = None
     batch: int = 1
     mesh: Mesh | None = None
@@ -80,7 +84,9 @@ class Evaluator:
             self.dimension = statically(chart_width, self.chart or self.problem.target)
             point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
             traced = _at_point.trace(self._program, self._leaves, None, point)
-        self.like: Values = traced.out_info
+        self.like: Values = traced.out_info._replace(
+            x=statically(lambda target: target._template(), self.problem.target)
+        )
         self.batch = self._batch_for(traced.jaxpr.jaxpr)
         points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
         self._capacity = self.batch * max(points // self.batch, 1)
@@ -111,8 +117,9 @@ class Evaluator:
 
     def use_chart(self, chart: Distribution | None) -> None:
         self.chart = chart
-        self._leaves, structure = jax.tree.flatten((self.problem, chart))
-        self._program = _Program(structure)
+        self._box = HostBox(chart, self.dtype) if isinstance(chart, LogBox) else None
+        self._leaves, structure = jax.tree.flatten((self.problem, None if self._box else chart))
+        self._program = _Program(structure, self._box is not None)
 
     def cost(self, count: int) -> int:
         return -(-count // self.batch) * self.batch
@@ -123,6 +130,19 @@ class Evaluator:
         return self._call(z, slope, log_factors) if found is None else found
 
     def _call(self, z: np.ndarray, slope: Slope | None, log_factors: np.ndarray | None) -> Values:
+        if self._box is None:
+            return self._on_device(z, slope, log_factors)
+        x, log_jacobian, at_limit = self._box.push(z)
+        found = self._on_device(x, slope, log_factors)
+        found = found._replace(log_density=found.log_density + log_jacobian)
+        if slope is not None:
+            return found._replace(slope=self._box.pulled(z, found.slope, slope != "score"))
+        mark = np.where(at_limit, ROUNDED, np.int8(0))
+        return found._replace(
+            x=unravel(x, self.like.x), mark=mark if found.mark is None else np.where(found.mark, found.mark, mark)
+        )
+
+    def _on_device(self, z: np.ndarray, slope: Slope | None, log_factors: np.ndarray | None) -> Values:
         program, parts = self._program._replace(slope=slope, batch=self.batch, mesh=self.mesh), []
         log_factors = None if log_factors is None else log_factors.astype(self.dtype)
         for first in range(0, len(z), self._capacity):
@@ -155,7 +175,7 @@ class Evaluator:
             try:
                 with self.precision():
                     _at_point.trace(self._program._replace(slope=slope), self._leaves, log_factors, point)
-                self._differentiable[slope] = slope != "h" or not self.event
+                self._differentiable[slope] = slope in ("score", "density") or not self.event
             except Exception:  # Libraries refuse a derivative with errors of every type.
                 self._differentiable[slope] = False
         return self._differentiable[slope]
@@ -164,7 +184,10 @@ class Evaluator:
 def _request(slope_of: Aim | Literal["score"]) -> tuple[Slope, np.ndarray | None]:
     if not isinstance(slope_of, Aim):
         return "score", None
-    return ("density", None) if np.all(slope_of.log_factors[:-1] == -np.inf) else ("h", slope_of.log_factors)
+    used = slope_of.log_factors > -np.inf
+    if not used[:-1].any():
+        return "density", None
+    return ("output", None) if used.tolist() == [True, False] else ("h", slope_of.log_factors)
 
 
 def _heights(value: Tree, log: bool, count: int) -> Array:
@@ -172,11 +195,15 @@ def _heights(value: Tree, log: bool, count: int) -> Array:
     leaves = jax.tree.leaves(value)
     xp = namespace(*leaves)
     flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
-    heights = flat if log else safe_log(xp.abs(flat))
+    heights = flat if log else xp.log(xp.abs(flat)) if flat.shape[1] == 1 else safe_log(xp.abs(flat))
     if heights.shape[1] <= MOST_HEIGHTS:
         return heights
     padded = xp.pad(heights, ((0, 0), (0, -heights.shape[1] % MOST_HEIGHTS)), mode="edge")
     return padded.reshape(count, MOST_HEIGHTS, -1).max(-1)
+
+
+def _value(outcome: Outcome) -> Tree:
+    return outcome.value if outcome.score is None else outcome.score
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -184,22 +211,25 @@ def _at_point(program: _Program, leaves: list[jax.Array], log_factors: jax.Array
     problem, chart = jax.tree.unflatten(program.structure, leaves)
 
     def evaluate(z: jax.Array) -> Values:
+        if program.direct:
+            outcome = problem._outcome(unravel(z, problem.target._template()))
+            return Values(outcome.log_density, _value(outcome), terms.mark_of(None, None, outcome), None)
         x, log_jacobian = push(chart or problem.target, z)
         inside, x = confine(x, None if chart is None else problem.target._bounds())
         outcome = problem._outcome(x)
         log_density = log_standard(z) if chart is None else outcome.log_density + log_jacobian
         outcome = outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
-        value = outcome.value if outcome.score is None else outcome.score
-        return Values(outcome.log_density, value, terms.mark_of(problem, x, outcome), x)
+        return Values(outcome.log_density, _value(outcome), terms.mark_of(problem.target._bounds(), x, outcome), x)
 
     def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
         values = evaluate(z)
         if program.slope == "score":
             return values.value, values
-        if log_factors is None:
+        if program.slope == "density":
             return values.log_density, values
-        heights = jnp.append(_heights(values.value, problem.log, 1), 0)
-        return values.log_density + log_sum(heights + log_factors), values
+        heights = _heights(values.value, problem.log, 1)[0]
+        log_size = heights[0] if log_factors is None else log_sum(jnp.append(heights, 0) + log_factors)
+        return values.log_density + log_size, values
 
     if program.slope is None:
         return evaluate(z)
@@ -212,7 +242,7 @@ def _in_batches(
     program: _Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
 ) -> Values:
     """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
-    mesh, one = program.mesh, _Program(program.structure, program.slope)
+    mesh, one = program.mesh, program._replace(batch=1, mesh=None)
 
     def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
         z = z.reshape(-1, program.batch, z.shape[1])

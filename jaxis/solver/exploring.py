@@ -18,8 +18,8 @@ from jaxis.solver.search import Search
 
 _CLIMBING, _TEMPERING, _SPLITTING, _PROJECTING, _DIFFERENCING, _TRYING = 0.06, 0.3, 0.4, 0.12, 0.3, 0.08
 """The most that each stage may take of the effort. An easy problem needs far less."""
-_CONVINCING = 10.0
-"""A relative variance that shows a start to be near enough the mass."""
+_CONVINCING, _HOPELESS = 10.0, 500.0
+"""Relative variances that show a start to be near enough the mass, and too far to be worth refitting."""
 _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
 _FAR = 3.0
@@ -71,7 +71,9 @@ def _convinces(search: Search, mixture: Ellipsoids | None) -> bool:
     if mixture is None:
         return False
     law, spent = ellipsoids.defended(mixture, search.space, search.evaluator.event), search.budget.spent
-    trial = pilots.adapted(search.rng, search.evaluator, search.aim, law, search.pool, search.budget.allow(_TRYING))
+    trial = pilots.adapted(
+        search.rng, search.evaluator, search.aim, law, search.pool, search.budget.allow(_TRYING), _HOPELESS
+    )
     search.piloted += search.budget.spent - spent
     if trial is None:
         return False

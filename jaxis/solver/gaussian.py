@@ -1,15 +1,18 @@
 """One Gaussian on the host, fitted with only as much detail as the points resolve."""
 
+import functools
 import math
 
 import numpy as np
 
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
 
-FEW_DIMENSIONS = 16
+_FEW_DIMENSIONS = 32
 """Up to this many, NumPy is faster with the points along its inner loop."""
 _EDGE_MARGIN = 1.2
 """The extreme eigenvalues of pure noise stray a little past Marchenko and Pastur's edges."""
+_FAR = 1e5
+"""A centre that is this many widths from the origin must be taken off the points first, or digits cancel."""
 _THIN = 0.05
 _NARROWEST = 1e-13
 """The least eigenvalue of a correlation matrix that float64 can factorise."""
@@ -19,15 +22,19 @@ class Gaussian:
     def __init__(self, loc: np.ndarray, lower: np.ndarray, parameters: float = 0) -> None:
         self.loc, self.lower, self.parameters = loc, lower, parameters
         """`parameters` counts those that a fit spent."""
-        self.inverse = np.linalg.inv(lower)
-        self.log_det = float(np.log(np.diag(lower)).sum())
+        self.log_det = float(np.log(lower.diagonal()).sum())
+        self._last: tuple[np.ndarray | None, np.ndarray] = None, loc
+
+    @functools.cached_property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.lower)
 
     @classmethod
     def upright(cls, loc: np.ndarray, widths: np.ndarray | float) -> "Gaussian":
         return cls(loc, np.diag(np.broadcast_to(widths, loc.shape)))
 
     def widened(self, factor: float) -> "Gaussian":
-        return Gaussian(self.loc, factor * self.lower)
+        return _Widened(self, factor)
 
     def coloured(self, normals: np.ndarray) -> np.ndarray:
         return self.loc + normals @ self.lower.T
@@ -36,18 +43,39 @@ class Gaussian:
         return (z - self.loc) @ self.inverse.T
 
     def squares(self, z: np.ndarray) -> np.ndarray:
-        """Each point's squared distance."""
-        if len(self.loc) > FEW_DIMENSIONS:
-            offsets = self.whitened(z)
-            return np.einsum("ij,ij->i", offsets, offsets)
-        offsets = self.inverse @ (z.T - self.loc[:, None])
-        return np.einsum("ij,ij->j", offsets, offsets)
+        """Each point's squared distance. The last answer is kept, since a wider copy is asked about the same points."""
+        if self._last[0] is not z:
+            offsets = self._offsets(z)
+            self._last = z, np.einsum("ij,ij->j", offsets, offsets)
+        return self._last[1]
+
+    def _offsets(self, z: np.ndarray) -> np.ndarray:
+        centre = self.inverse @ self.loc
+        if np.abs(centre).max() > _FAR:
+            return self.inverse @ (z.T - self.loc[:, None])
+        offsets = self.inverse @ z.T  # One temporary array takes a third of the time of two.
+        offsets -= centre[:, None]
+        return offsets
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         return -0.5 * self.squares(z) - self.log_det - len(self.loc) * LOG_ROOT_TWO_PI
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         return -self.whitened(z) @ self.inverse
+
+
+class _Widened(Gaussian):
+    def __init__(self, original: Gaussian, factor: float) -> None:
+        super().__init__(original.loc, factor * original.lower)
+        self._original, self._factor = original, factor
+
+    def squares(self, z: np.ndarray) -> np.ndarray:
+        return self._original.squares(z) / self._factor**2
+
+
+def by_columns(z: np.ndarray) -> np.ndarray:
+    """The same points, laid out in memory for `squares`."""
+    return np.asfortranarray(z) if z.shape[1] <= _FEW_DIMENSIONS else z
 
 
 def log_standard(z: np.ndarray) -> np.ndarray:

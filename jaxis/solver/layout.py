@@ -64,7 +64,7 @@ class Layout(NamedTuple):
 
 
 def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Layout:
-    """Nearly `most` draws. Sobol points are best in powers of two, so it is the number of groups that makes up the rest."""
+    """Nearly `most` draws. Sobol points are best in powers of two, so the number of groups makes up the rest."""
     size = max(min(most // fewest_groups, _BLOCK_NUMBERS // width), 1)
     small = shares * size < _FEWEST_FOR_NET
     by_lot = min(int(np.ceil(shares[small].sum() * size)), size)
@@ -74,5 +74,9 @@ def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Lay
         if counts[k] <= room:
             room, counts[k] = room - counts[k], 2 * counts[k]
     blocks = most // (counts.sum() + by_lot)
-    groups = blocks if blocks < 4 * fewest_groups else 2 * fewest_groups
+    groups = (
+        blocks
+        if blocks < 4 * fewest_groups
+        else min(range(2 * fewest_groups, 4 * fewest_groups), key=lambda groups: blocks % groups)
+    )
     return Layout(counts, by_lot, int(groups), int(blocks - blocks % groups), width)

@@ -14,8 +14,13 @@ from jaxis.solver.gaussian import Gaussian
 from jaxis.solver.points import Aim, Points
 from jaxis.solver.space import Space
 
-MOST_MODES = 128
+_MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
+"""Modes times dimensions set the time of a mixture's density."""
+_MOST_QUIET_ROUNDS = 5
+"""Where there are several modes there may be more, so climbing goes on for a round for each, up to this many."""
 _MOST_STARTS = 64
+_JITTER = 1e-4
+"""Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
 _MEMORY = 12
 """The steps that L-BFGS remembers."""
 _SUFFICIENT = 1e-4
@@ -41,6 +46,10 @@ class Mode(NamedTuple):
     meetings: int
 
 
+def most_modes(dimension: int) -> int:
+    return min(max(_MOST_NUMBERS // dimension, _FEW_MODES), _MOST_MODES)
+
+
 def find(
     rng: np.random.Generator,
     evaluator: Evaluator,
@@ -51,19 +60,21 @@ def find(
 ) -> tuple[list[Mode], float]:
     """The modes, and the highest log h that any climb reached."""
     modes: list[Mode] = []
-    summit = -np.inf
+    summit, quiet = -np.inf, 0
     count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
     # Each given peak is climbed twice, since it is no chance find.
     given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (2, 1))
     while allowance.covers(8 * evaluator.cost(count + len(given) + space.dimension)):
         widths = space.spread ** rng.uniform(-0.5, 1, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, space.dimension))])[: max(count, len(given))]
-        ends, widths = _climb(evaluator, aim, starts, allowance)
-        modes, summit = _merged(evaluator, aim, modes, ends, widths, allowance), aim.log_h(ends).max(initial=summit)
+        ends, widths = _climb(evaluator, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
+        known, summit = len(modes), aim.log_h(ends).max(initial=summit)
+        modes = _merged(evaluator, aim, modes, ends, widths, allowance)
+        quiet, given = 0 if len(modes) > known else quiet + 1, given[:0]
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
-        if masses @ [mode.meetings == 1 for mode in modes] <= _SETTLED_SHARE * masses.sum() or len(modes) == MOST_MODES:
+        settled = masses @ [mode.meetings <= 1 for mode in modes] <= _SETTLED_SHARE * masses.sum()
+        if (settled and quiet >= min(len(modes) - 1, _MOST_QUIET_ROUNDS)) or len(modes) >= most_modes(space.dimension):
             break
-        given = given[:0]
     return modes, summit
 
 
@@ -93,7 +104,7 @@ def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowa
         variance = np.where(curved, _dot(step, turn) / _dot(turn, turn), variance)
         length = np.where(curved, 1, np.where(better, 4 * length, length / 4))
         points = points.replaced(better, trial)
-    return points, np.sqrt(variance)
+    return points, np.sqrt(np.where(steps[-1].any(1), variance, np.minimum(variance, _JITTER**2)))
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -127,10 +138,13 @@ def _merged(
         return mode._replace(meetings=mode.meetings + int(here.sum()))
 
     modes = [met(mode) for mode in known]
-    cost = evaluator.cost(evaluator.dimension) + evaluator.batch
-    while waiting.any() and failures < _MOST_FAILURES and len(modes) < MOST_MODES and allowance.covers(cost):
+    cost, most = evaluator.cost(evaluator.dimension) + evaluator.batch, most_modes(evaluator.dimension)
+    while waiting.any() and failures < _MOST_FAILURES and len(modes) < most and allowance.covers(cost):
         best = int(np.argmax(np.where(waiting, heights, -np.inf)))
         mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
+        mode = (
+            None if mode is None or any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes) else mode
+        )
         if mode is not None:
             modes.append(met(mode))
         waiting[best] = False

@@ -79,15 +79,26 @@ def pilot(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, mo
 
 
 def adapted(
-    rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, pool: Pool, allowance: Allowance
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    aim: Aim,
+    law: Law,
+    pool: Pool,
+    allowance: Allowance,
+    hopeless: float = math.inf,
 ) -> Trial | None:
-    """Pilot runs and refits, in turn, for as long as they pay. None if the allowance does not cover one run."""
+    """Pilot runs and refits, in turn, for as long as they pay. None if the allowance does not cover one run.
+
+    A relative variance above `hopeless` ends them at once.
+    """
     trial, least = None, least_draws(evaluator)
     n = least
     for _ in range(_MOST_PILOTS):
         if not allowance.covers(n):
             break
         trial = pilot(rng, evaluator, aim, law if pool.informs(aim) else guarded(law, _WARY_SHARE), n, pool)
+        if trial.variance > hopeless:
+            break
         before, law = pool.variance(trial.law, aim), pool.polished(law, aim)
         after = pool.variance(law, aim)
         trial = trial._replace(law=law)

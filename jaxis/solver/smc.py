@@ -23,6 +23,8 @@ _WIDEST_BOUNDED = 4.0
 """A chart that is proper has next to no mass further out."""
 _KEPT_SHARES = ((0.5, 0.5), (0.75, 0.2), (math.inf, 0.05))
 """Until so much of the allowance is used, a stage keeps this share of its effective size. So a long way is hurried."""
+_HURRIED = 100.0
+"""Particles that were hurried lag behind their bridge, and their integral may be off by this many times more."""
 _EDGE = 3.0
 """Once most particles are this many widths from the reference's centre, the mass lies beyond it."""
 _FIRST_GROWTH = 10.0
@@ -149,7 +151,9 @@ def follow(
         return Tempered(Cloud(points.without_slope(), start.log_s), stages, math.inf)
     points = Points.joined(kept or [points]).without_slope()
     cloud = Cloud(points, bridge.log_density(points) - log_mass + math.log(len(points)))
-    return Tempered(cloud, stages, math.sqrt(max(variance, 0) + 1 / count) if kept else math.inf)
+    hurried = allowance.used > _KEPT_SHARES[0][0]
+    log_error = math.sqrt(max(variance, 0) + 1 / count) * (_HURRIED if hurried else 1)
+    return Tempered(cloud, stages, log_error if kept else math.inf)
 
 
 def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:

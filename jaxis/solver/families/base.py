@@ -13,7 +13,7 @@ from jaxis.core.arrays import log_sum
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import Normal
 from jaxis.distributions.mixture import Defensive, Mixture
-from jaxis.solver.gaussian import log_standard
+from jaxis.solver.gaussian import by_columns, log_standard
 
 MOST_CHANGE = 6.0
 """The most that one refit multiplies or divides a weight or a variance by."""
@@ -129,6 +129,7 @@ class Defended:
         return np.concatenate([part.draw(run, counts) for part, run, counts in runs])
 
     def _log_parts(self, z: np.ndarray) -> np.ndarray:
+        z = by_columns(z)
         return np.array([part.log_density(z) for part in self.parts]) + np.log(self.weights)[:, None]
 
     def log_density(self, z: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class Ellipsoids(NamedTuple):
         return np.concatenate([part.coloured(_outwards(part, run) if self.aimed else run) for part, run in runs])
 
     def log_parts(self, z: np.ndarray) -> np.ndarray:
-        z = np.asfortranarray(z) if z.shape[1] <= gaussian.FEW_DIMENSIONS else z
+        z = gaussian.by_columns(z)
         heights = [log_height(part.squares(z), self.tail, z.shape[1]) - part.log_det for part in self.parts]
         return np.array(heights) + np.log(self.weights)[:, None]
 

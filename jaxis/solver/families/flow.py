@@ -15,11 +15,12 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxis.core.arrays import effective_size, log_sum, product
+from jaxis.core.pytree import Tree
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import Warped
 from jaxis.solver import gaussian, hierarchy
-from jaxis.solver.budget import Allowance
+from jaxis.solver.budget import Allowance, power_of_two_below
 from jaxis.solver.clustering import Sample
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families import ellipsoids, flow_start
@@ -29,7 +30,7 @@ from jaxis.solver.points import Aim
 
 MOST_DIMENSIONS = 512
 FEWEST_STEPS, _MOST_STEPS = 200, 4000
-BATCH = 64
+_LEAST_BATCH = 64
 _RATE, _PLATEAU, _WARM_UP = 0.015, 1.5, 30
 _LAST_RATES = np.array([1e-4, 2e-6])
 """In general, and for the shifts: a funnel's neck can be no narrower than their jitter."""
@@ -82,18 +83,20 @@ class Flow(NamedTuple):
         return Warped._make(base=self.base.exported(), chart=self.carrier)
 
 
+def batch_for(dimension: int) -> int:
+    """A step's own work grows as the cube of the dimension, so many dimensions take fewer and larger steps."""
+    return max(_LEAST_BATCH, power_of_two_below(1.5 * dimension))
+
+
 def trained(
     rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample, allowance: Allowance, to_beat: float
 ) -> Law | None:
     """None if training broke down, or showed no promise of a relative variance below `to_beat`."""
     blocks = hierarchy.blocks(rng, evaluator, aim, sample)
-    order, d, count = blocks.order, evaluator.dimension, evaluator.cost(BATCH)
+    order, d, count = blocks.order, evaluator.dimension, evaluator.cost(batch_for(evaluator.dimension))
     start, rates = flow_start.first_guess(rng, sample._replace(z=sample.z[:, order]), blocks)
     steps = min(allowance.left // count, _MOST_STEPS)
-    with jax.enable_x64(True):
-        fixed = jax.device_put((start, rates))
-        moves = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(start)))
-        state = _State(moves, optax.ScaleByAdamState(np.int32(0), moves, moves), np.zeros((count, d)))
+    trainer = _Trainer(start, rates, count)
     slope, weights, log_mean, unsorted = np.zeros((count, d)), np.zeros((count, d)), None, np.argsort(order)
     drivers = max(np.count_nonzero(blocks.levels < blocks.levels.max()), 1)
     effective = []
@@ -101,13 +104,12 @@ def trained(
         through = step / steps
         rate = min(step / _WARM_UP, 1) * _RATE * (_LAST_RATES / _RATE) ** through**_PLATEAU
         normals, log_ordinary = _reaching_out(rng, count, d, drivers)
-        with jax.enable_x64(True):
-            state, z, log_jacobian, law = _step(*fixed, state, slope, rate, weights, normals)
-        z = np.asarray(z)[:, unsorted]
+        z, log_jacobian = trainer.step(slope, weights, rate, normals)
+        z = z[:, unsorted]
         if not np.isfinite(z).all():
             return None
         points = evaluator.points(z, aim)
-        log_weights = aim.log_h(points) - gaussian.log_standard(normals) + np.asarray(log_jacobian)
+        log_weights = aim.log_h(points) - gaussian.log_standard(normals) + log_jacobian
         effective.append(effective_size(log_weights[count // 2 :]) / (count - count // 2))
         if step == int(_VERDICT * steps) and 1 / np.mean(effective[-FEWEST_STEPS // 10 :]) - 1 > _PROMISE * to_beat:
             return None
@@ -116,7 +118,7 @@ def trained(
         # The last block is right for any law of those before it, so it learns from far draws at their full weight.
         weights = np.where(np.arange(d) < drivers, np.exp(log_ordinary)[:, None], 1) * tilts[:, None]
         slope = points.slope[:, order].astype(float)
-    carrier = jax.device_get(law)._replace(order=tuple(order.tolist()))
+    carrier = trainer.law()._replace(order=tuple(order.tolist()))
     return guarded(_around(carrier, drivers), 0)
 
 
@@ -154,6 +156,38 @@ def _tilts(
     return weights / len(alive), log_mean
 
 
+class _Trainer:
+    """Holds the flow on the device. It is in float32 there, which is far faster, and so in standardised units."""
+
+    def __init__(self, start: Autoregressive, rates: Autoregressive, count: int) -> None:
+        self.centre, self.unit = start.centre, start.unit
+        start = start._replace(centre=0 * start.centre, unit=np.ones_like(start.unit))
+        moves = np.zeros(sum(leaf.size for leaf in jax.tree.leaves(start)), np.float32)
+        self.fixed = jax.device_put(_narrow((start, rates)))
+        self.state = _State(
+            moves, optax.ScaleByAdamState(np.int32(0), moves, moves), _narrow(np.zeros((count, len(self.unit))))
+        )
+
+    def step(
+        self, slope: np.ndarray, weights: np.ndarray, rate: np.ndarray, normals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Learns from the slope of log h at the last draws, and returns the next draws and their log Jacobians."""
+        with jax.enable_x64(False):
+            self.state, y, log_jacobian, self.latest = _step(
+                *self.fixed, self.state, *_narrow((slope * self.unit, rate, weights, normals))
+            )
+        return self.centre + self.unit * np.asarray(y), np.asarray(log_jacobian) + np.log(self.unit).sum()
+
+    def law(self) -> Autoregressive:
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), self.latest)._replace(
+            centre=self.centre, unit=self.unit
+        )
+
+
+def _narrow(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.astype(np.float32), tree)
+
+
 class _State(NamedTuple):
     moves: Any
     """One vector, which makes Adam a few kernels and not a few for each array."""
@@ -179,13 +213,12 @@ def _step(
     weights: jax.Array,
     normals: jax.Array,
 ) -> tuple[_State, jax.Array, jax.Array, Autoregressive]:
-    """Learns from the slope of log h at the last draws, and makes the next ones from `normals`."""
     moved = functools.partial(_moved, start, rates)
     (z, _), pull_back = jax.vjp(moved(state.moves)._forward, state.normals)
     # The slope of the log weight, in the normals. Moving the flow is as good as moving them the other way.
     push = pull_back((slope, jnp.ones(len(z))))[0] + state.normals
     lengths = jnp.nan_to_num(jnp.linalg.norm(push, axis=1), nan=jnp.inf)
-    typical = jnp.exp(jnp.mean(jnp.log(jnp.clip(lengths, 1e-6, 1e30))))
+    typical = jnp.exp(jnp.mean(jnp.log(jnp.clip(lengths, 1e-6, 1e15))))
     push = jnp.nan_to_num(push * weights / jnp.maximum(lengths / (_STEEPEST * typical), 1)[:, None])
     gradient = jax.grad(lambda moves: jnp.sum(push * moved(moves)._backward(z)[0]))(state.moves)
     update, optimizer = _ADAM.update(jnp.nan_to_num(gradient) / (1 + typical), state.optimizer)
