@@ -25,6 +25,8 @@ _PLANES_SUFFICE, _NEEDS_FLOW = 1.0, 1.5
 """Relative variances: below which no other family is tried, and above which a flow is trained."""
 _RESOLVED = 15.0
 """Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
+_SMOOTH_GAIN = 300.0
+"""On a line where Sobol points gain this much with no proposal, they soon reach rounding, and any fit would slow them."""
 _HINTED_SHARE = 0.3
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
@@ -49,6 +51,10 @@ def fit_families(search: Search) -> None:
         search.has_neck and _can_train(search) and not any(isinstance(trial.law, flow.Flow) for trial in search.trials)
     )
     allowance, worth = search.budget.allow(_PRELUDE if prelude else _PILOTS), 0.0
+    if search.space.proper and search.space.dimension == 1 and not search.evaluator.event and not search.trials:
+        _try(search, Standard(1), allowance)
+        if search.trials and np.all(search.trials[0].independent > _SMOOTH_GAIN * search.trials[0].shown):
+            return
     if search.planes is not None:
         _try(search, planes.defended(search.planes), allowance)
         if search.trials and variance(search, best(search)) < _PLANES_SUFFICE and search.space.dimension > 3:
@@ -200,7 +206,9 @@ def patch(search: Search, trial: Trial) -> None:
     missed = checking.reach(search, trial.law, search.budget.left).missed
     if search.particles is None or not len(missed):
         return
-    around = clustering.grown(Sample(search.particles.points.z[missed], np.ones(len(missed)), 0.5))
+    around = clustering.grown(
+        Sample(*clustering.distinct(search.particles.points.z[missed], np.ones(len(missed))), 0.5)
+    )
     guards = ellipsoids.guards(around, search.space, search.evaluator.event)
     _try(search, Defended(trial.law, lambda _: guards), search.budget.allow(_ONE_FAMILY))
 

@@ -46,6 +46,12 @@ class Sample(NamedTuple):
         return _PENALTY * sum(part.parameters for part in mixture.parts) / self.worth
 
 
+def distinct(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Particles, with the copies of each as one. A component could otherwise shrink onto a single point."""
+    _, first, copy_of = np.unique(z[:, 0], return_index=True, return_inverse=True)
+    return z[first], np.bincount(copy_of, weights)
+
+
 def grown(sample: Sample, most: int = MOST_PARTS) -> Ellipsoids:
     mixture = Ellipsoids([sample.gaussian()], np.ones(1))
     most = int(np.clip(_MOST_NUMBERS // sample.z.shape[1], _FEWEST_PARTS, most))

@@ -13,13 +13,18 @@ _EDGE_MARGIN = 1.2
 """The extreme eigenvalues of pure noise stray a little past Marchenko and Pastur's edges."""
 _FAR = 1e5
 """A centre that is this many widths from the origin must be taken off the points first, or digits cancel."""
+_FINEST = 1e-13
+"""The least width, relative to the centre. Rounding would move the draws of a narrower law away from its density."""
 _THIN = 0.05
+"""A correlation matrix with a smaller eigenvalue has a narrow direction."""
 _NARROWEST = 1e-13
 """The least eigenvalue of a correlation matrix that float64 can factorise."""
 
 
 class Gaussian:
     def __init__(self, loc: np.ndarray, lower: np.ndarray, parameters: float = 0) -> None:
+        shortfall = _FINEST * np.abs(loc) - lower.diagonal()
+        lower = lower + np.diag(shortfall.clip(min=0)) if shortfall.max() > 0 else lower
         self.loc, self.lower, self.parameters = loc, lower, parameters
         """`parameters` counts those that a fit spent."""
         self.log_det = float(np.log(lower.diagonal()).sum())

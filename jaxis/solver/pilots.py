@@ -12,6 +12,7 @@ from jaxis.solver import layout
 from jaxis.solver.budget import Allowance
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.base import Law, guarded
+from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.ledger import Chunk, Ledger, outputs_of
 from jaxis.solver.points import Aim, Points
 from jaxis.solver.pool import Pool, relative_variance
@@ -93,10 +94,12 @@ def adapted(
     """
     trial, least = None, least_draws(evaluator)
     n = least
-    for _ in range(_MOST_PILOTS):
+    for attempt in range(_MOST_PILOTS):
         if not allowance.covers(n):
             break
-        trial = pilot(rng, evaluator, aim, law if pool.informs(aim) else guarded(law, _WARY_SHARE), n, pool)
+        # Marginals have many knots in their tails, which only their guard's draws can teach.
+        wary = not pool.informs(aim) or (not attempt and isinstance(getattr(law, "core", law), Marginals))
+        trial = pilot(rng, evaluator, aim, guarded(law, _WARY_SHARE) if wary else law, n, pool)
         if trial.variance > hopeless:
             break
         before, law = pool.variance(trial.law, aim), pool.polished(law, aim)

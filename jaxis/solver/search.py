@@ -11,7 +11,7 @@ from jaxis.core.arrays import effective_size, shares
 from jaxis.distributions.base import Distribution
 from jaxis.solver import sampling
 from jaxis.solver.budget import Budget
-from jaxis.solver.clustering import Sample
+from jaxis.solver.clustering import Sample, distinct
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.base import Law
 from jaxis.solver.families.ellipsoids import Ellipsoids
@@ -22,7 +22,7 @@ from jaxis.solver.pool import Pool
 from jaxis.solver.space import Space
 from jaxis.solver.splitting import Level
 
-_PARTICLE_WORTH = 0.25
+_PARTICLE_WORTH = 0.35
 """Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
 _MOST_SAMPLED = 4096
 _ENOUGH_PAIRS = 8
@@ -82,9 +82,9 @@ class Search:
         """Of h, from the particles and the pilot runs, each as far as it can be trusted."""
         z, weights, worth = [], [], 0.0
         if self.particles is not None:
-            share = self.particle_weights()
-            worth += self._worth_of(self.particles.points.z, share) * share.sum()
-            z, weights = [self.particles.points.z], [worth * share / max(share.sum(), 1e-300)]
+            points, share = distinct(self.particles.points.z, self.particle_weights())
+            worth += self._worth_of(points, share) * share.sum()
+            z, weights = [points], [worth * share / max(share.sum(), 1e-300)]
         if self.pool.cloud is not None:
             log_weights = self.pool.cloud.log_weights(self.aim)
             z.append(self.pool.cloud.points.z)

@@ -28,6 +28,7 @@ _HURRIED = 100.0
 _EDGE = 3.0
 """Once most particles are this many widths from the reference's centre, the mass lies beyond it."""
 _FIRST_GROWTH = 10.0
+_MOST_MOVES = 6
 _LAST_MOVES = 2
 """Moves on h itself, whose particles are all kept."""
 _MANY_DIMENSIONS = 24
@@ -142,7 +143,9 @@ def follow(
         bridge = bridge._replace(power=1.0 if rise == 1 - bridge.power else bridge.power + rise)
         points = points[systematic(rng, relative_weights(log_weights), count)]
         stages.append(_tuned(bridge, points, step, stages[-1].spread if stages else reference))
-        points, step = stages[-1].moved(rng, evaluator, points)
+        # Copies of a few ancestors take more moves to part.
+        for _ in range(min(max(int(count / effective / 2), 1), _MOST_MOVES, max(allowance.left // cost // 4, 1))):
+            points, step = stages[-1]._replace(step=step).moved(rng, evaluator, points)
         if bridge.power == 1:
             kept.append(points)
         if stop_at_edge and allowance.used <= 0.5 and _beyond(reference, points.z).any():

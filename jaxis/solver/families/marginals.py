@@ -14,8 +14,13 @@ MOST_DIMENSIONS = 128
 _POINTS_PER_KNOT, _FEWEST_KNOTS, _MOST_KNOTS = 4, 8, 48
 _OUTER_KNOTS = np.array([0.1, 0.22, 0.4, 0.7, 1.5, 3.0, 6.0])
 """How far past the last point the tails' knots lie."""
-_OUTER_FALL = {True: 8.0, False: 2.5}
+_OUTER_FALL = {True: 6.0, False: 2.5}
 """The power that the tails first fall by, for a proper chart and for another."""
+_POINTS_BEYOND = 3
+"""The inner knots stop short of the last points, where a histogram is all noise."""
+_NEIGHBOURS = 0.1
+_FLATTER = 0.6
+"""A guard is the same law to this power."""
 _DEEPEST = 60.0
 """How far below the highest a log height may lie, with its mass still a float32."""
 
@@ -48,7 +53,7 @@ class Marginals(NamedTuple):
 
     def refitted(self, pull: Pull) -> "Marginals":
         axes = zip(self.knots, np.arcsinh(self._columns(pull.z)), strict=True)
-        factors = [pull.factors(*_at_knots(knots, t, pull.wanted, pull.own)) for knots, t in axes]
+        factors = [pull.factors(*map(_spread, _at_knots(knots, t, pull.wanted, pull.own))) for knots, t in axes]
         return self.with_heights(self.log_heights + np.log(factors))
 
     def with_heights(self, log_heights: np.ndarray) -> "Marginals":
@@ -70,11 +75,19 @@ def _at_knots(knots: np.ndarray, t: np.ndarray, *weights: np.ndarray) -> list[np
     ]
 
 
+def _spread(masses: np.ndarray) -> np.ndarray:
+    """Each knot also gets a little of its neighbours' mass, so that one with no points of its own moves with them."""
+    places = np.arange(len(masses))
+    return _NEIGHBOURS ** np.abs(places - places[:, None]) @ masses
+
+
 def guess(sample: Sample, proper: bool, guards: list[Law]) -> Defended:
     count = int(np.clip(sample.worth / _POINTS_PER_KNOT / sample.z.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
     axes = [_axis(column, sample, count, _OUTER_FALL[proper]) for column in sample.z.T]
     law = Marginals(*map(np.array, zip(*axes, strict=True)))
-    return Defended(law.with_heights(law.log_heights), lambda _: guards)
+    return Defended(
+        law.with_heights(law.log_heights), lambda core: [core.with_heights(_FLATTER * core.log_heights), *guards]
+    )
 
 
 def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float, float, np.ndarray, np.ndarray]:
@@ -84,13 +97,15 @@ def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float
     first, centre, last = np.interp(ndtr([-1, 0, 1]), below, z)
     unit = max(last - first, 1e-12 * abs(centre), 1e-30)
     t = np.arcsinh((z - centre) / unit)
-    edge = 0.5 / max(sample.worth, 4)
+    edge = _POINTS_BEYOND / max(sample.worth, 4 * _POINTS_BEYOND)
     ends = np.interp([edge, 1 - edge], below, t) + [-1e-3, 1e-3]
     # Half the knots follow the mass, and half are even, for the tails and the gaps.
     fine = np.linspace(*ends, 16 * count)
     rank = np.interp(fine, t, below) + np.linspace(0, 1, len(fine))
     inner = np.interp(np.linspace(rank[0], rank[-1], count), rank, fine)
-    log_heights = np.log((_at_knots(inner, t, weights)[0] + edge) / np.gradient(inner))
+    within = (t > inner[0]) & (t < inner[-1])
+    reaches = np.convolve(np.diff(inner), [0.5, 0.5])
+    log_heights = np.log((_at_knots(inner, t[within], weights[within])[0] + edge / _POINTS_BEYOND) / reaches)
     knots = np.concatenate([inner[0] - _OUTER_KNOTS[::-1], inner, inner[-1] + _OUTER_KNOTS])
     tails = [log_heights[0] - fall * _OUTER_KNOTS[::-1], log_heights, log_heights[-1] - fall * _OUTER_KNOTS]
     return centre, unit, knots, np.concatenate(tails)
