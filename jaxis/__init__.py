@@ -8,8 +8,11 @@ from jaxis.comparison import compare
 from jaxis.core.host import host_function
 from jaxis.core.jumps import assume_continuous
 from jaxis.diagnostics.status import ReliabilityWarning, Status
-from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Uniform
+from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Pareto, Uniform, Weibull
+from jaxis.distributions.copula import GaussianCopula
+from jaxis.distributions.counts import Binomial, Poisson
 from jaxis.distributions.custom import Custom, Family
+from jaxis.distributions.dirichlet import Dirichlet
 from jaxis.distributions.discrete import Bernoulli, Categorical
 from jaxis.distributions.gamma import Beta, Gamma, StudentT
 from jaxis.distributions.gaussian import LowRankNormal, MultivariateNormal, Normal
@@ -22,17 +25,18 @@ from jaxis.problems import Expectation, Integral, Probability, Quantile, Shortfa
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.solver.solve import solve
 from jaxis.storage import load, save
-from jaxis.targets import Unnormalized
+from jaxis.targets.numpyro_model import from_numpyro
+from jaxis.targets.regions import Unnormalized
 from jaxis.tuning.tune import tune
 from jaxis.weighted import WeightedSample
 
 # fmt: off
 __all__ = [
     "Integral", "Expectation", "Probability", "Quantile", "Shortfall",
-    "Unnormalized", "host_function", "assume_continuous",
+    "Unnormalized", "from_numpyro", "host_function", "assume_continuous",
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
-    "LogNormal", "Gumbel", "Bernoulli", "Categorical",
-    "Mixture", "Defensive", "Truncated", "Joint", "Vegas", "Custom", "Family",
+    "LogNormal", "Gumbel", "Weibull", "Pareto", "Dirichlet", "Bernoulli", "Categorical", "Poisson", "Binomial",
+    "Mixture", "Defensive", "Truncated", "Joint", "GaussianCopula", "Vegas", "Custom", "Family",
     "estimate", "replicate", "tune", "solve", "sample", "compare", "save", "load",
     "Estimate", "Replicates", "Tuned", "WeightedSample", "Status", "ReliabilityWarning",
     "gallery",

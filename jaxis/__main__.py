@@ -7,7 +7,7 @@ import jax
 
 import jaxis
 from jaxis.engine.points import NAMES
-from jaxis.targets import Region
+from jaxis.targets.regions import Region
 
 
 class _Parser(argparse.ArgumentParser):

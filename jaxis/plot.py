@@ -10,13 +10,14 @@ import scipy.special
 
 from jaxis import problems
 from jaxis.core import bits, checks, noise
+from jaxis.core.arrays import on_host
 from jaxis.core.debugging import public
 from jaxis.core.pytree import ravel, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.distributions.base import Distribution, draws
 from jaxis.engine import terms
 from jaxis.problems import Problem
-from jaxis.results import Replicates, Tuned
+from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.tuning import objectives
 from jaxis.tuning.grid import grid_of
 from jaxis.weighted import WeightedSample
@@ -27,7 +28,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxis.plot needs matplotlib: install jaxis with its 'plot' extra") from error
 
-__all__ = ["convergence", "grid", "history", "proposal", "replicates", "tail"]
+__all__ = ["convergence", "exceedance", "grid", "history", "proposal", "replicates", "tail"]
 
 
 def _axes(ax: Axes | None, **labels: str) -> Axes:
@@ -42,8 +43,8 @@ def _legend(ax: Axes) -> None:
 
 
 def _scalar(name: str, values: Any, draws_or_replicates: int) -> np.ndarray:
-    if size(values) != draws_or_replicates:
-        raise ValueError(f"{name} must have one scalar output to be plotted")
+    if size(values) != draws_or_replicates or np.iscomplexobj(on_host(values)):
+        raise ValueError(f"{name} must have one scalar output, a real one, to be plotted")
     return np.asarray(ravel(values), float)
 
 
@@ -93,6 +94,25 @@ def convergence(
     )
     if exact is not None:
         ax.axhline(exact, color="black", ls="--", lw=1, label="exact")
+    _legend(ax)
+    return ax
+
+
+@public
+def exceedance(problem: Problem, result: Estimate, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """P(score > t) against t, with its band, from the result of a `Probability` or a `Quantile` with many outputs."""
+    if not isinstance(problem, problems.Probability | problems.Quantile):
+        raise TypeError(f"problem must be a Probability or a Quantile, not {type(problem).__name__}")
+    of_thresholds = isinstance(problem, problems.Probability)
+    asked = on_host(problem.threshold if isinstance(problem, problems.Probability) else problem.tail)
+    if len(asked) != size(result.value):
+        raise ValueError(f"result must be that of this problem, which has {len(asked)} outputs")
+    order = np.argsort(asked)
+    asked, value, low, high = (on_host(part)[order] for part in (asked, result.value, *result.interval(level)))
+    ax = _axes(ax, xlabel="t", ylabel="P(score > t)", yscale="log")
+    (line,) = ax.plot(*((asked, value) if of_thresholds else (value, asked)), marker=".", label="estimate")
+    band = ax.fill_between if of_thresholds else ax.fill_betweenx
+    band(asked, low, high, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} band")
     _legend(ax)
     return ax
 

@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core import checks, debugging, gradients, jaxprs, jumps, releases
+from jaxis.core.complexes import has_complex
 from jaxis.core.functions import Function
 from jaxis.core.pytree import Pytree, Tree, size
 from jaxis.distributions.base import Distribution, confine, shapes
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.ellipsoid import upright
 from jaxis.distributions.foreign import as_distribution
-from jaxis.distributions.warped import Box, Warped
-from jaxis.targets import Region, Unnormalized, Volume
+from jaxis.distributions.warped import Warped
+from jaxis.targets.nested import Nested, has_functions
+from jaxis.targets.regions import Region, Unnormalized, Volume
 
 
 class Outcome(NamedTuple):
@@ -49,6 +51,8 @@ class Problem(Pytree):
     def _outcome(self, x: Tree) -> Outcome:
         """For a point within the target's bounds."""
         value = self.function.real(self.function(x))
+        if self.log and has_complex(value):
+            raise TypeError("with log=True, f must return real logarithms")
         checks.at_most("the size of the value of f", size(value), checks.MAX_OUTPUTS)
         return Outcome(self.target._log_density(x), value)
 
@@ -69,13 +73,11 @@ class Problem(Pytree):
         target = self.target
         if isinstance(target, Distribution):
             return target
-        if target.finite and isinstance(target.low, jax.Array):
+        if target.finite and target._is_box and isinstance(target.low, jax.Array):
             return Uniform._make(low=target.low, high=target.high)
-        d = size(target.low)
-        return Warped(
-            upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)),
-            Box(target.low, target.high, target._start()),
-        )
+        chart = target._chart()
+        d = chart._facts().width
+        return Warped(upright(jnp.zeros(d), jnp.ones(d), None if target.finite else 1 / (4 + d)), chart)
 
     def _for_unnormalized_proposal(self) -> "Problem":
         return self
@@ -96,14 +98,18 @@ class Integral(Problem):
 
     `x` is one point, with the broadcast shape of the limits. `f` returns a scalar, an array or a pytree of
     them. With `log=True` it returns the logarithm of the integrand.
+
+    In a list of limits, an entry may be a function, which gets the vector of the coordinates before it. Where a
+    lower limit passes its upper one, the region is empty.
     """
 
-    target: Volume
+    target: Volume | Nested
 
     def __init__(
         self, f: Callable[..., Any], low: Any, high: Any, *, args: tuple[Any, ...] = (), log: bool = False
     ) -> None:
-        self._pose(Function("f", f, args), Volume(low, high), log)
+        region = Nested(low, high) if has_functions(low) or has_functions(high) else Volume(low, high)
+        self._pose(Function("f", f, args), region, log)
 
     @property
     def f(self) -> Callable[..., Any]:
@@ -119,8 +125,10 @@ class Integral(Problem):
 
     def _for_unnormalized_proposal(self) -> Problem:
         """Self-normalising estimates an average, so this becomes the average of f times the volume."""
-        if not self.target.finite:
-            raise ValueError("proposal is unnormalised, so it cannot give an integral over an infinite box")
+        if not (self.target.finite and self.target._is_box):
+            raise ValueError(
+                "proposal is unnormalised, so it cannot give an integral over an infinite box, or with dependent limits"
+            )
         scale = _plus_log_volume if self.log else _times_volume
         return Expectation(scale, self._default_proposal(), args=(self,), log=self.log)
 
@@ -178,7 +186,8 @@ class Probability(Scored):
 
     def _outcome(self, x: Tree) -> Outcome:
         outcome = super()._outcome(x)
-        return outcome._replace(value=outcome.value > self.threshold)
+        meant = outcome.says_infinity | jnp.all(self.threshold == -jnp.inf)
+        return outcome._replace(value=outcome.value > self.threshold, says_infinity=meant)
 
 
 class Risk(Scored):
@@ -204,7 +213,8 @@ def checked(problem: Any, proposal: Any, *, solving: bool = False) -> tuple[Prob
     """A verb's first arguments. Shapes are compared later, once for each compilation, by `matched`."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            f"problem must be an Integral, an Expectation or a Probability, or for solve a Quantile or a Shortfall, not {problem!r}"
+            "problem must be an Integral, an Expectation or a Probability, or for solve a Quantile or a Shortfall, "
+            f"not {problem!r}"
         )
     if isinstance(problem, Risk) and not solving:
         raise TypeError(f"problem is a {type(problem).__name__}, which is not a mean of draws: use jaxis.solve")

@@ -73,12 +73,16 @@ class Estimate(_Flagged):
 
     @public
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
-        """The ends of a Student t interval, each shaped like `value`. With no hits it is unbounded."""
+        """The ends of a Student t interval, each shaped like `value`. With no hits it is unbounded.
+
+        For a complex value they are the corners of a square.
+        """
         quantile = _t_quantile(level, self.dof)
 
         def end(sign: int, value: jax.Array, stderr: jax.Array, relative: jax.Array) -> jax.Array:
             reach = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim)) * stderr
-            return value + sign * jnp.where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
+            reach = sign * jnp.where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
+            return value + (jax.lax.complex(reach, reach) if jnp.iscomplexobj(value) else reach)
 
         low, high = (jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1))
         return low, high
@@ -134,7 +138,7 @@ class Replicates(_Flagged):
         def one(x: jax.Array) -> jax.Array:
             unit = jnp.max(jnp.abs(x), self._axis, keepdims=True)  # Squares may leave the range of float32.
             unit = jax.lax.stop_gradient(jnp.where(unit > 0, unit, 1))
-            return jnp.sqrt(jnp.mean((x / unit) ** 2, self._axis)) * jnp.squeeze(unit, self._axis)
+            return jnp.sqrt(jnp.mean(jnp.abs(x / unit) ** 2, self._axis)) * jnp.squeeze(unit, self._axis)
 
         return jax.tree.map(one, tree)
 
@@ -246,6 +250,9 @@ def _with_error(value: Any, error: Any, log_value: Any = np.nan, relative: Any =
     """The value, to the second digit of its error."""
     if np.ndim(value):
         return f"{describe(value)} ± {describe(error)}"
+    if np.iscomplexobj(value):
+        real, imag = (_with_error(part, error).partition(" ± ") for part in (value.real, abs(value.imag)))
+        return f"{real[0]} {'-' if value.imag < 0 else '+'} {imag[0]}j ± {real[2]}"
     value, error = float(value), float(error)
     if (value == 0 or math.isinf(value)) and np.isfinite(log_value):
         sign = "-" if math.copysign(1, value) < 0 else ""

@@ -16,12 +16,15 @@ import numpy as np
 from jaxis.core.debugging import public
 from jaxis.core.pytree import float_type
 from jaxis.distributions.base import SAVED, Distribution, draws
+from jaxis.distributions.piecewise import masses
 
-VERSION = 1
-"""The names and fields of the classes marked `saved` are the format. To change one, raise this and add a migration."""
+VERSION = 2
+"""The names and fields of the classes marked `saved` are the format. A new class raises this, and a change to an old
+one also needs a migration."""
 
 _SMALL_FILE, _MOST_GROWTH = 2**24, 10
 """A file may unpack to 16 MB, or to ten times its size. `save` does not compress, so what it writes always passes."""
+_POSITIVE = ("scale", "rate", "concentration", "a", "b", "df", "unit", "index", "powers")
 _SUM_TOLERANCE = 1e-4
 """Far above the rounding of any sum of weights in float32."""
 
@@ -158,6 +161,12 @@ def _fault(kind: str, fields: dict[str, Any]) -> str | None:
                         return f"{kind}.{name} must be {what}"
     if "low" in fields and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a < b), fields["low"], fields["high"])):
         return f"{kind}.low must be below high"
+    if kind == "Piecewise" and np.any(
+        np.abs(masses(fields["knots"], fields["log_heights"]).sum(-1) - 1) > _SUM_TOLERANCE
+    ):
+        return "Piecewise.log_heights must give a mass of 1"
+    if kind == "Autoregressive" and sorted(fields["order"]) != list(range(fields["centre"].shape[-1])):
+        return "Autoregressive.order must name each coordinate once"
     return None
 
 
@@ -166,22 +175,27 @@ def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Any, st
         yield ~np.isnan(x), "a number"
         return
     yield np.isfinite(x), "finite"
-    if name in ("scale", "rate", "concentration", "a", "b", "df", "unit") or (kind, name) == (
-        "UprightEllipsoid",
-        "lower",
-    ):
+    if name in _POSITIVE or (kind, name) == ("UprightEllipsoid", "lower"):
         yield x > 0, "positive"
-    if name in ("weight", "weights", "probs", "tail", "spreads"):
+    if name in ("weight", "weights", "probs", "tail", "spreads", "count"):
         yield x >= 0, "at least 0"
-    if name == "weight" or kind == "Bernoulli":
+    if name in ("weight", "probs"):
         yield x <= 1, "at most 1"
     if name == "weights" or kind == "Categorical":
         yield np.abs(x.sum(-1) - 1) < _SUM_TOLERANCE, "a set of shares that sum to 1"
     if name == "edges":
         yield np.all(np.diff(x) >= 0) and np.all(x[..., 0] == 0) and np.allclose(x[..., -1], 1), "rising from 0 to 1"
-    if (kind, name) == ("Ellipsoid", "lower"):
+    if name == "count":
+        yield x == np.round(x), "a whole number"
+    if name == "knots":
+        yield np.diff(x) >= 0, "rising"
+    if name == "normals":
+        yield np.abs(np.linalg.norm(x, axis=-1) - 1) < _SUM_TOLERANCE, "unit vectors"
+    if name == "correlation":
+        yield np.abs(np.diagonal(x, 0, -2, -1) - 1) < _SUM_TOLERANCE, "one on its diagonal"
+    if name == "lower" and kind != "UprightEllipsoid":
         yield np.all(np.diagonal(x, 0, -2, -1) > 0) and not np.triu(x, 1).any(), "a Cholesky factor"
-    if name == "cov":
+    if name in ("cov", "correlation"):
         variances = np.diagonal(x, 0, -2, -1)
         yield variances > 0, "positive definite"
         correlation = x / np.sqrt(variances[..., None]) / np.sqrt(variances[..., None, :])

@@ -79,8 +79,8 @@ def each_row(function: Callable[[Array], Array], rows: Array) -> Array:
 
 
 def on_host(tree: Any) -> np.ndarray:
-    """Every number of a pytree, in one NumPy vector of float64."""
-    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+    """Every number of a pytree, in one NumPy vector of float64, or of complex128 if it must be."""
+    return np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree))])
 
 
 def on_device(tree: T) -> T:
@@ -89,8 +89,7 @@ def on_device(tree: T) -> T:
     def moved(leaf: Any) -> Any:
         array = np.asarray(leaf)
         with np.errstate(over="ignore"):
-            return jax.device_put(
-                array.astype(jax.dtypes.canonicalize_dtype(float if array.dtype.kind == "f" else array.dtype))
-            )
+            widest = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
+            return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(widest)))
 
     return jax.tree.map(moved, tree)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core import debugging, host, snapshots
+from jaxis.core import complexes, debugging, host, snapshots
 from jaxis.core.pytree import Opaque, Pytree, Tree, describe, float_type
 
 _UNTRACEABLE = (
@@ -81,17 +81,19 @@ class Function(Pytree):
         if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or jnp.shape(value):
             found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
             raise ValueError(f"{self.name} must return a scalar for one point, but it returned {found}")
+        if jnp.iscomplexobj(value):
+            raise TypeError(f"{self.name} must return a real number, but it returned a complex one")
         return self.real(value).astype(float_type())
 
     def real(self, value: Any) -> Tree:
-        """What the function returned, as a pytree of float or boolean arrays."""
+        """What the function returned, as a pytree of float or boolean arrays. A complex one becomes its two parts."""
         value = as_arrays(value)
         leaves = jax.tree.leaves(value)
         if not leaves or not all(isinstance(leaf, jax.Array) for leaf in leaves):
             raise TypeError(f"{self.name} must return numbers, but it returned {value!r}")
-        if any(jnp.iscomplexobj(leaf) for leaf in leaves):
-            raise TypeError(f"{self.name} must return real numbers: return the two parts of a complex one")
-        return jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float_type()), value)
+        return jax.tree.map(
+            lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float_type()), complexes.split(value)
+        )
 
 
 def as_arrays(tree: Any, name: str | None = None) -> Tree:

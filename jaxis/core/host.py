@@ -1,56 +1,119 @@
 """Functions that JAX cannot trace, called back on the host."""
 
+import dataclasses
+import operator
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core import debugging
+from jaxis.core import checks, debugging
 from jaxis.core.pytree import Opaque, Pytree, Tree, float_type
 from jaxis.core.snapshots import Sealed
 
+_PIECES, _PIECES_PER_WORKER = 16, 2
+"""How a batch is cut for an executor that does not say how many workers it has, and for one that does."""
+
 
 def host_function(
-    function: Callable[..., Any], *, shape: tuple[int, ...] = (), vectorized: bool = True
+    function: Callable[..., Any],
+    *,
+    shape: tuple[int, ...] = (),
+    vectorized: bool = True,
+    executor: Executor | None = None,
+    batch_size: int | None = None,
 ) -> Callable[..., jax.Array]:
     """Wraps a function that JAX cannot trace, so that it can serve as `f`, a score or a log density.
 
     `function(x, *args)` gets NumPy arrays: a batch of points, shape (batch, ...), and `args` as they were
-    given. It returns shape (batch, *shape). With `vectorized=False` it gets one point at a time. It must
-    be free of side effects that matter, and no gradient passes through it.
+    given. It returns shape (batch, *shape). It must be free of side effects that matter, and no gradient
+    passes through it.
+
+    Args:
+        vectorized: If false, it gets one point at a time.
+        executor: Runs the batches side by side: a process pool, or the executor of Dask or mpi4py.
+        batch_size: The most points in one call, or in one task of the executor.
     """
     if not callable(function):
         raise TypeError(f"function must be callable, not {function!r}")
-    return HostFunction(function, tuple(shape), bool(vectorized))
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    most = None if batch_size is None else checks.count("batch_size", batch_size, 1, checks.MAX_KEPT)
+    return HostFunction(function, tuple(shape), bool(vectorized), executor, most)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class HostFunction(Sealed):
     """What `host_function` returns: a function of one point, which `vmap` turns into one call for the batch."""
 
-    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...], vectorized: bool) -> None:
-        self.function, self.shape, self.vectorized = function, shape, vectorized
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+    vectorized: bool
+    executor: Executor | None
+    batch_size: int | None
 
     def __call__(self, x: Tree, *args: Any) -> jax.Array:
         return called_back(self._on_batch, jax.ShapeDtypeStruct(self.shape, float_type()), x, packed(args))
 
     def _on_batch(self, x: Tree, args: tuple[Any, ...]) -> np.ndarray:
-        if self.vectorized:
-            values = self.function(x, *args)
-        else:
-            values = [at_point(self.function, point, args) for point in points_of(x)]
+        count = _count(x)
+        length = min(self.batch_size or count, -(-count // self._pieces_wanted()))
+        pieces = [
+            jax.tree.map(operator.itemgetter(slice(first, first + length)), x) for first in range(0, count, length)
+        ]
+        results = (
+            [self._here(piece, args) for piece in pieces]
+            if self.executor is None
+            else self._away(self.executor, pieces, args)
+        )
+        return np.concatenate(
+            [self._checked(values, _count(piece)) for values, piece in zip(results, pieces, strict=True)]
+        )
+
+    def _pieces_wanted(self) -> int:
+        workers = getattr(self.executor, "_max_workers", None)
+        return 1 if self.executor is None else _PIECES if workers is None else _PIECES_PER_WORKER * workers
+
+    def _here(self, x: Tree, args: tuple[Any, ...]) -> Any:
+        return (
+            self.function(x, *args)
+            if self.vectorized
+            else [at_point(self.function, point, args) for point in points_of(x)]
+        )
+
+    def _away(self, executor: Executor, pieces: list[Tree], args: tuple[Any, ...]) -> list[Any]:
+        def task(x: Tree) -> tuple[Any, ...]:
+            if self.vectorized:
+                return self.function, x, *args
+            # Made of built-ins alone, so that a worker needs neither jaxis nor JAX.
+            return list, map(self.function, list(points_of(x)), *([arg] * _count(x) for arg in args))
+
+        futures = [executor.submit(*task(piece)) for piece in pieces]
+        try:
+            return [future.result() for future in futures]
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+    def _checked(self, values: Any, count: int) -> np.ndarray:
         if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
             raise ValueError("host_function got masked values: fill them, with 0 if those points count for nothing")
         if np.iscomplexobj(values):
             raise TypeError("host_function got complex values: return their two parts, with shape=(2,)")
-        count = len(jax.tree.leaves(x)[0])
         if np.shape(values) != (count, *self.shape):
             raise ValueError(
                 f"host_function expected shape {(count, *self.shape)} for {count} points, but got "
                 f"{np.shape(values)}: set shape=, or vectorized=False if the function takes one point"
             )
         return np.asarray(values)
+
+
+def _count(batch: Tree) -> int:
+    return len(jax.tree.leaves(batch)[0])
 
 
 def points_of(batch: Tree) -> Iterator[Tree]:
@@ -109,7 +172,7 @@ def called_back(on_batch: Callable[[Tree, Any], Tree], result: Tree, x: Tree, ar
 
     @jax.custom_batching.custom_vmap
     def batched(x: Tree, arrays: list[jax.Array | None]) -> Tree:
-        count = len(jax.tree.leaves(x)[0])
+        count = _count(x)
         types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (x, arrays))
         wanted = jax.tree.map(lambda like: jax.ShapeDtypeStruct((count, *like.shape), like.dtype), result)
 

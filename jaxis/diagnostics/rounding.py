@@ -10,6 +10,7 @@ import scipy.special
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, inward
+from jaxis.distributions.joint import Fixed
 
 _PROBES = 8
 """Draws that measure a width, for each of as many components of a mixture."""
@@ -31,15 +32,27 @@ def coarseness(proposal: Distribution) -> jax.Array:
         return jax.vmap(lambda one: proposal._draw(one._replace(pick=pick)))(noise)
 
     worst, info = jnp.zeros(()), jnp.finfo(float_type())
-    for x in jax.tree.leaves(jax.vmap(draw_all)(picks.astype(float_type()))):
+    drawn = jax.tree.leaves(jax.vmap(draw_all)(picks.astype(float_type())))
+    for x, fixed in zip(drawn, _fixed_inputs(proposal, noise) or [False] * len(drawn), strict=True):
         if jnp.issubdtype(x.dtype, jnp.floating):
             low, high = x.min(1), x.max(1)
             width = jnp.maximum((high - low) / 3, info.tiny)  # Eight normal draws span about three deviations.
             ratio = jnp.abs(low / 2 + high / 2) * (jnp.finfo(x.dtype).eps / 2) / width
             # Other libraries give counts as floats, and those may well all be the same.
             count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < 2**16)
-            worst = jnp.maximum(worst, jnp.max(jnp.where(count | jnp.isnan(ratio), 0, ratio)))
+            worst = jnp.maximum(worst, jnp.max(jnp.where(count | fixed | jnp.isnan(ratio), 0, ratio)))
     return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+
+
+def _fixed_inputs(proposal: Distribution, noise: Noise) -> list[jax.Array]:
+    """The entries of a draw that have no width to resolve. Only they stay finite when the noise is NaN."""
+    if not any(
+        isinstance(node, Fixed) for node in jax.tree.leaves(proposal, is_leaf=lambda node: isinstance(node, Fixed))
+    ):
+        return []
+    nothing = jnp.full(noise.cube.shape[1], jnp.nan)
+    x = proposal._draw(Noise(nothing, nothing, jnp.zeros(()), None if noise.key is None else noise.key[0]))
+    return list(map(jnp.isfinite, jax.tree.leaves(x)))
 
 
 def _probing_noise(width: int, keyed: bool) -> Noise:

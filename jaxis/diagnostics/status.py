@@ -96,7 +96,8 @@ _MESSAGES = {
         "the goal was not reached, and the result is the best so far.",
         {
             "estimate": "Raise steps or n.",
-            "solve": "Either a tolerance was missed, or exploring saw mass that the final run may lack. Raise the budget, loosen the tolerance, or pass peaks= near the mass.",
+            "solve": "Either a tolerance was missed, or exploring saw mass that the final run may lack. Raise the "
+            "budget, loosen the tolerance, or pass peaks= near the mass.",
         },
     ),
     Status.ROUNDING: _Message(

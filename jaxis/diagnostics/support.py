@@ -7,7 +7,6 @@ from jaxis.core.pytree import ravel, size
 from jaxis.distributions.base import Distribution, confine, corners, draws
 from jaxis.distributions.warped import Warped
 from jaxis.problems import Problem
-from jaxis.targets import Unnormalized
 
 
 def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
@@ -22,7 +21,7 @@ def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
         return jnp.array(False)
     missed = jnp.array(False)
     # An unnormalised density may be zero anywhere in its box, and so may a law that does not fill its own.
-    known = target._facts().fills_bounds if isinstance(target, Distribution) else not isinstance(target, Unnormalized)
+    known = target._facts().fills_bounds
     if known and reach is not None:
         low, high = corners(target) if isinstance(target, Distribution) else (target.low, target.high)
         missed = jnp.any((ravel(reach[0]) > ravel(low)) | (ravel(reach[1]) < ravel(high)))

@@ -5,10 +5,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlogy
 
 from jaxis.core import checks
 from jaxis.core.noise import Noise
-from jaxis.distributions.base import Bounds, saved
+from jaxis.distributions.base import Bounds, corners, saved, strictly_within
 from jaxis.distributions.elementwise import Elementwise, Tails, log_complement
 from jaxis.distributions.gaussian import Normal
 
@@ -128,3 +129,97 @@ class Gumbel(Elementwise):
 
     def _from_noise(self, noise: Noise) -> jax.Array:
         return self.loc - self.scale * jnp.log(_exponential(-noise.cube))
+
+
+@saved
+class Weibull(Elementwise):
+    """Independent Weibull laws, with P(X > x) = exp(-(x / scale)^concentration)."""
+
+    concentration: jax.Array
+    scale: jax.Array
+    _support = (0.0, np.inf)
+
+    def __init__(self, concentration: Any, scale: Any) -> None:
+        self._init(concentration=concentration, scale=scale)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        rise = xlogy(self.concentration - 1, x / self.scale)
+        return jnp.log(self.concentration / self.scale) + rise + self._log_tails(x)[1]
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        above = -((x / self.scale) ** self.concentration)
+        return log_complement(above), above
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return self.scale * (-jnp.where(upper, log_tail, log_complement(log_tail))) ** (1 / self.concentration)
+
+
+@saved
+class Pareto(Elementwise):
+    """Independent Pareto laws, with P(X > x) = (scale / x)^index from `scale` on. Tuning moves only `index`."""
+
+    index: jax.Array
+    scale: jax.Array
+
+    def __init__(self, index: Any, scale: Any) -> None:
+        self._init(index=index, scale=scale)
+
+    def _bounds(self) -> Bounds:
+        return self._full().scale, jnp.full(self._shape, jnp.inf, self.scale.dtype)
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return jnp.log(self.index) - jnp.log(x) + self._log_tails(x)[1]
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        above = -self.index * jnp.log1p((x - self.scale) / self.scale)
+        return log_complement(above), above
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return self.scale * jnp.exp(-jnp.where(upper, log_tail, log_complement(log_tail)) / self.index)
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"index": jnp.zeros(self._shape)}  # Moving the limit would uncover part of the integrand.
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(index=self.index / factor**0.5)
+
+
+@saved
+class Shifted(Elementwise):
+    """loc + scale X, for SciPy's laws with a location or a scale that jaxis's own lack. Tuning moves only X."""
+
+    law: Elementwise
+    loc: jax.Array
+    scale: jax.Array
+
+    def __init__(self, law: Elementwise, loc: Any, scale: Any) -> None:
+        self._init(loc=loc, scale=scale)
+        self._set(law=law)
+
+    def _bounds(self) -> Bounds:
+        low, high = corners(self._full().law)
+        return self.loc + self.scale * low, self.loc + self.scale * high
+
+    def _within(self, x: jax.Array) -> jax.Array:
+        return strictly_within((x - self.loc) / self.scale, *corners(self.law))
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return self.law._log_pdf(self._within(x)) - jnp.log(self.scale)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        return self.law._log_tails(self._within(x))
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        return self.loc + self.scale * self.law._quantile(log_tail, upper)
+
+    def _from_noise(self, noise: Noise) -> jax.Array:
+        return self.loc + self.scale * self.law._from_noise(noise)
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return self._full().law._coordinates()
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        return self._replace(law=self._full().law._moved(step))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(law=self.law._widened(factor))

@@ -21,6 +21,10 @@ def is_distribution(value: Any) -> bool:
 def as_distribution(name: str, value: Any) -> Distribution:
     if isinstance(value, Distribution):
         return value
+    if any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
+        from jaxis.distributions import scipy_laws  # It builds laws that themselves take any distribution.
+
+        return scipy_laws.converted(name, value)
     if isinstance(value, type) or not is_distribution(value):
         raise TypeError(f"{name} must be a distribution, with sample and log_prob, not {value!r}")
     if library_of(value) == "numpyro":  # It keeps Python numbers as they are, and each would compile anew.

@@ -72,7 +72,7 @@ class Solved(Elementwise):
 
 
 @jax.custom_jvp
-def _log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
+def log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
     """The logarithm of a gamma draw, by Marsaglia and Tsang's rejection.
 
     `jax.random.gamma` loops over draws one by one on a CPU, and is slower to run and to compile
@@ -97,14 +97,14 @@ def _log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
     return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 100), attempt, start)[2]
 
 
-@_log_gamma_draw.defjvp
+@log_gamma_draw.defjvp
 def _log_gamma_draw_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    log_x = _log_gamma_draw(*primals)
+    log_x = log_gamma_draw(*primals)
     x = jnp.maximum(jnp.exp(log_x), jnp.finfo(log_x.dtype).tiny)
     return log_x, tangents[0] * lax.random_gamma_grad(primals[0], x) / x
 
 
-def _stirling_error(a: jax.Array) -> jax.Array:
+def stirling_error(a: jax.Array) -> jax.Array:
     """log Gamma(a) less Stirling's formula. Densities written with it keep their precision at large a."""
     switch = 15 if a.dtype == np.float64 else 2.5
     small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
@@ -115,9 +115,9 @@ def _stirling_error(a: jax.Array) -> jax.Array:
     return jnp.where(a < switch, direct, series)
 
 
-def _log_unit_gamma(a: jax.Array, ratio: jax.Array) -> jax.Array:
+def log_unit_gamma(a: jax.Array, ratio: jax.Array) -> jax.Array:
     """The log density of the gamma law with shape `a` and mean 1."""
-    constant = 0.5 * jnp.log(a) - LOG_ROOT_TWO_PI - _stirling_error(a)
+    constant = 0.5 * jnp.log(a) - LOG_ROOT_TWO_PI - stirling_error(a)
     return special.xlogy(a - 1, ratio) - a * (ratio - 1) + constant
 
 
@@ -157,14 +157,14 @@ class Gamma(Solved):
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         mean = self.concentration / self.rate
-        return _log_unit_gamma(self.concentration, x / mean) - jnp.log(mean)
+        return log_unit_gamma(self.concentration, x / mean) - jnp.log(mean)
 
     def _log_tails(self, x: jax.Array) -> Tails:
         a, y = self.concentration, self.rate * x
         return jnp.log(special.gammainc(a, y)), jnp.log(special.gammaincc(a, y))
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
-        return jnp.exp(_log_gamma_draw(self.concentration, key)) / self.rate
+        return jnp.exp(log_gamma_draw(self.concentration, key)) / self.rate
 
     def _from_line(self, y: jax.Array) -> jax.Array:
         return jnp.exp(y) / self.rate
@@ -190,15 +190,15 @@ class Beta(Solved):
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         a, b, total = self.a, self.b, self.a + self.b
-        parts = _log_unit_gamma(a, x * total / a) + _log_unit_gamma(b, (1 - x) * total / b)
-        return parts - _log_unit_gamma(total, jnp.ones_like(x)) + jnp.log(total / a * total / b)
+        parts = log_unit_gamma(a, x * total / a) + log_unit_gamma(b, (1 - x) * total / b)
+        return parts - log_unit_gamma(total, jnp.ones_like(x)) + jnp.log(total / a * total / b)
 
     def _log_tails(self, x: jax.Array) -> Tails:
         below, above = _beta_tails(self.a, self.b, x, 1 - x)
         return jnp.log(below), jnp.log(above)
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
-        first, second = _log_gamma_draw(jnp.stack([self.a, self.b]), key)
+        first, second = log_gamma_draw(jnp.stack([self.a, self.b]), key)
         return jax.nn.sigmoid(first - second)
 
     def _from_line(self, y: jax.Array) -> jax.Array:
@@ -224,7 +224,7 @@ class StudentT(Solved):
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         half = self.df / 2
-        constant = half * jnp.log1p(1 / self.df) - 0.5 + _stirling_error(half + 0.5) - _stirling_error(half)
+        constant = half * jnp.log1p(1 / self.df) - 0.5 + stirling_error(half + 0.5) - stirling_error(half)
         t = jnp.abs(x - self.loc) / (self.scale * jnp.sqrt(self.df))
         # t² overflows long before the density underflows.
         decay = jnp.log1p(jnp.minimum(t, 1e9) ** 2) + 2 * jnp.log(jnp.maximum(t * 1e-9, 1))
@@ -239,7 +239,7 @@ class StudentT(Solved):
         return jnp.where(t < 0, near, far), jnp.where(t < 0, far, near)
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
-        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(-_log_gamma_draw(self.df / 2, key) / 2)
+        return self.loc + self.scale * normal * jnp.sqrt(self.df / 2) * jnp.exp(-log_gamma_draw(self.df / 2, key) / 2)
 
     def _from_line(self, y: jax.Array) -> jax.Array:
         return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(y)

@@ -4,23 +4,61 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxis.core import checks
+from jaxis.core.gradients import without_derivative
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree
-from jaxis.distributions.base import Bounds, Distribution, Facts, corners, saved
+from jaxis.distributions.base import Bounds, Distribution, Facts, corners, floats, saved
 from jaxis.distributions.foreign import as_distribution, is_distribution
 
 
 @saved
+class Fixed(Distribution):
+    """A number among the parts of a `Joint`."""
+
+    value: jax.Array
+
+    def __init__(self, value: Any) -> None:
+        self._set(value=checks.real("a number in distributions", value))
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats(self.value.shape)
+
+    def _facts(self) -> Facts:
+        return Facts(width=0, fills_bounds=False)
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        return self.value
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        value = jax.lax.stop_gradient(self.value)
+        # The draws stay put under a gradient, so that in the number itself cannot be had.
+        return jnp.where(jnp.all(x == value), 0.0, -jnp.inf) + without_derivative(
+            jnp.zeros((), value.dtype), self.value
+        )
+
+    def _to_normal(self, x: jax.Array) -> jax.Array:
+        return jnp.zeros(0)
+
+
+@saved
 class Joint(Distribution):
-    """Independent draws from a pytree of distributions, such as a dict. One draw is a pytree of that form."""
+    """Independent draws from a pytree of distributions, such as a dict. One draw is a pytree of that form.
+
+    A plain number or array in it is a fixed input.
+    """
 
     distributions: Tree
 
     def __init__(self, distributions: Tree) -> None:
-        parts = jax.tree.map(lambda d: as_distribution("distributions", d), distributions, is_leaf=is_distribution)
-        self._set(distributions=parts)
-        if not self._parts():
+        def as_part(node: Any) -> Distribution:
+            is_number = isinstance(node, int | float | np.number | np.ndarray | jax.Array)
+            return Fixed(node) if is_number else as_distribution("distributions", node)
+
+        self._set(distributions=jax.tree.map(as_part, distributions, is_leaf=is_distribution))
+        if all(isinstance(part, Fixed) for part in self._parts()):
             raise ValueError("distributions must hold at least one distribution")
 
     def _parts(self) -> list[Distribution]:
@@ -94,4 +132,5 @@ class Joint(Distribution):
 
 def full_width(distribution: Distribution) -> int:
     """The coordinates of a draw, with the one that picks a component. A keyed law takes one, to get its key."""
-    return max(distribution._facts().width + (distribution._strata() is not None), 1)
+    facts = distribution._facts()
+    return max(facts.width + (distribution._strata() is not None), facts.needs_key)

@@ -16,12 +16,31 @@ _BEND = 1000.0
 """On a half-line, the chart is exponential up to this many units and linear beyond, so nothing overflows."""
 
 
+class Chart(Distribution):
+    """A one-to-one map from standard normals. As a distribution it is their image."""
+
+    def _push(self, z: jax.Array) -> tuple[Tree, jax.Array]:
+        """The point, and log |dx/dz|."""
+        raise NotImplementedError
+
+    def _reaches(self, x: Tree) -> jax.Array | bool:
+        """Whether a point within `_bounds` is in the map's range."""
+        return True
+
+    def _draw(self, noise: Noise) -> Tree:
+        return self._push(noise.normal)[0]
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        z = self._to_normal(x)
+        return log_standard(z) - self._push(z)[1]
+
+
 @saved
-class Box(Distribution):
+class Box(Chart):
     """A chart onto a box: the probit on finite axes, about exp on half-lines, and affine on whole lines.
 
     z = 0 is the middle of a finite axis, and about `centre` on the others. `unit` scales the whole lines.
-    As a distribution it is the image of a standard normal, so it is uniform on a finite box.
+    As a distribution it is uniform on a finite box.
     """
 
     low: Tree
@@ -70,13 +89,6 @@ class Box(Distribution):
         probit = cube.to_far_normal(jnp.where(finite, cube.fold(along, (end - ravel(x)) / length), 0.5))
         return jnp.where(finite, probit, jnp.where(half, self._from_half_line(jnp.where(half, along, 1)), along))
 
-    def _draw(self, noise: Noise) -> Tree:
-        return self._push(noise.normal)[0]
-
-    def _log_density(self, x: Tree) -> jax.Array:
-        z = self._to_normal(x)
-        return log_standard(z) - self._push(z)[1]
-
 
 @saved
 class LogBox(Box):
@@ -96,7 +108,7 @@ class LogBox(Box):
 
 def push(chart: Distribution, z: jax.Array) -> tuple[Tree, jax.Array]:
     """The point that the standard normals `z` draw from `chart`, and log |dx/dz|."""
-    if isinstance(chart, Box):
+    if isinstance(chart, Chart):
         return chart._push(z)
     facts = chart._facts()
     # A law that draws from a key gets one from the bits of the last two coordinates.
@@ -107,7 +119,7 @@ def push(chart: Distribution, z: jax.Array) -> tuple[Tree, jax.Array]:
 
 
 def chart_width(chart: Distribution) -> int:
-    return size(chart.low) if isinstance(chart, Box) else full_width(chart) + 2 * chart._facts().needs_key
+    return full_width(chart) + 2 * chart._facts().needs_key
 
 
 @saved
@@ -135,7 +147,7 @@ class Warped(Wrapper):
         return self.chart._bounds()
 
     def _latent(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
-        aims = noise.key is None and not isinstance(self.chart, Box)
+        aims = noise.key is None and not isinstance(self.chart, Chart)
         return self.base._draw_scored(noise._replace(origin=jnp.zeros(size(self.base._template())) if aims else None))
 
     def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
@@ -145,7 +157,10 @@ class Warped(Wrapper):
 
     def _log_density(self, x: Tree) -> jax.Array:
         z = self.chart._to_normal(x)
-        return self.base._log_prob(z) - push(self.chart, z)[1]
+        log_density = self.base._log_prob(z) - push(self.chart, z)[1]
+        return (
+            jnp.where(self.chart._reaches(x), log_density, -jnp.inf) if isinstance(self.chart, Chart) else log_density
+        )
 
 
 @saved

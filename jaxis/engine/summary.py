@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis.core import complexes
 from jaxis.core.arrays import Array, constant, each_row, namespace, product
 from jaxis.core.pytree import float_type, size, unravel
 from jaxis.diagnostics import pareto
@@ -72,6 +73,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dic
             "ess": xp.where(raw.peak[-1] == 0, 0, sizes[-1]),
         }
 
+    hit = means.hit | means.hit[complexes.partners(form.value)] if complexes.has_complex(form.value) else means.hit
     flat = {
         "value": means.value,
         "stderr": xp.maximum(times_power_of_two(means.error, means.exponent), xp.abs(means.value) * eps / 2),
@@ -83,7 +85,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dic
         flat = {name: xp.where(spoiled, xp.nan, field) for name, field in flat.items()}
     usable = xp.all(xp.isfinite(raw.variance)) & xp.all(xp.isfinite(flat["value"]) | xp.isfinite(flat["log_value"]))
     status = (
-        flag(Status.NO_HITS, ~xp.all(means.hit))
+        flag(Status.NO_HITS, ~xp.all(hit))
         | flag(Status.FEW_EFFECTIVE_DRAWS, (least_size > 0) & (least_size < LEAST_ESS))
         | flag(Status.NOT_FINITE, ~usable)
         | flag(Status.SUPPORT_NOT_COVERED, doubts.uncovered)
@@ -91,7 +93,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dic
     )
     return {
         **fields,
-        **{name: unravel(field, form.value) for name, field in flat.items()},
+        **complexes.joined(**{name: unravel(field, form.value) for name, field in flat.items()}),
         "nonfinite": raw.nonfinite,
         "dof": xp.asarray(degrees_of_freedom(form, points), raw.mean.dtype),
         "status": status,

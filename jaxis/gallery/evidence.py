@@ -14,7 +14,7 @@ from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.gallery.example import Example
 from jaxis.problems import Expectation
-from jaxis.targets import Unnormalized
+from jaxis.targets.regions import Unnormalized
 
 
 def _first_coordinate(log_density: Callable[[jax.Array], jax.Array], d: int) -> Expectation:

@@ -20,7 +20,7 @@ from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.truncated import Truncated
 from jaxis.gallery.example import Example
 from jaxis.problems import Expectation, Integral, Probability
-from jaxis.targets import Unnormalized
+from jaxis.targets.regions import Unnormalized
 
 
 def tail() -> Example:

@@ -43,7 +43,7 @@ def reach(search: Search, law: Law, n: int) -> Reach:
     weights, masses = np.exp(log_weights[order]), masses[order]
     count = int(np.searchsorted(np.cumsum(n * masses / weights), 1))
     # A few always seem to be out of reach, unless the weights are bounded.
-    count = count if count >= _FEWEST_PARTICLES else 0
+    count = count if len(np.unique(weights[:count])) >= _FEWEST_PARTICLES else 0
     variance = float(masses[count:] @ np.minimum(weights[count:], n / max(len(masses), 1) + 1)) - 1
     return Reach(alive[order[:count]], float(masses[:count].sum()), variance)
 

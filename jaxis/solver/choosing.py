@@ -26,7 +26,7 @@ _PLANES_SUFFICE, _NEEDS_FLOW = 1.0, 1.5
 _RESOLVED = 15.0
 """Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
 _SMOOTH_GAIN = 300.0
-"""On a line where Sobol points gain this much with no proposal, they soon reach rounding, and any fit would slow them."""
+"""On a line where Sobol points gain this much with no proposal, they soon reach rounding. A fit would slow them."""
 _HINTED_SHARE = 0.3
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""

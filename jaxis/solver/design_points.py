@@ -14,7 +14,10 @@ from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.planes import Planes
 from jaxis.solver.points import Points
 
-_MOST_PLANES = 2000
+_MOST_PLANES, _MOST_CURVED = 2000, 48
+"""A curved edge has a new tangent everywhere, so only the heaviest of those are kept."""
+_STRAIGHT = 1e-4
+"""A projection that lands this near the edge has followed a flat piece of it."""
 _MOST_PROJECTIONS = 8
 _SETTLED, _SAME, _APART = 0.15, 0.3, 2.0
 """Distances, in deviations: of a last step; between points that count as one; of a branch from all others."""
@@ -24,7 +27,8 @@ _DEEPEST = 37.0
 """The normal tail underflows float64 here."""
 _NUDGE = 0.01
 """The step of a difference of scores. It is well clear of a simulator's noise."""
-_STARTS_BY_DIFFERENCES = 8
+_STARTS_BY_DIFFERENCES, _HIGH_SHARE, _KIN = 8, 0.7, 0.5
+"""A round takes so many, from this share of splitting's points, and no two whose cosine shows them to be kin."""
 _SETTLED_SHARE = 0.003
 """The search goes on while planes met only once hold more of the mass than this (Good and Turing)."""
 _SPACING = np.log(20)
@@ -38,6 +42,11 @@ class Tangents(NamedTuple):
     depths: np.ndarray
     steepness: np.ndarray
     meetings: np.ndarray
+    straight: np.ndarray
+
+    @classmethod
+    def none(cls, d: int) -> "Tangents":
+        return cls(np.zeros((0, d)), *np.zeros((3, 0)), np.zeros(0, bool))
 
     def at(self, chosen: np.ndarray) -> "Tangents":
         return Tangents(*(field[chosen] for field in self))
@@ -61,10 +70,23 @@ class Tangents(NamedTuple):
         meetings = np.bincount(first_near[first_near], self.meetings, len(first_near))
         return self._replace(meetings=meetings).at(meetings > 0)
 
-    def once(self, apart: float) -> float:
-        """The share of the mass in planes that were met once, and are that far from every other."""
-        alone = (self.meetings == 1) & (np.sum(self._gaps() < apart**2, 1) <= 1)
-        return float(shares(log_ndtr(-self.depths)) @ alone)
+    def pruned(self) -> "Tangents":
+        """The heaviest first, without the negligible ones and all but a few of those that only touch a curve."""
+        ordered = self.at(np.argsort(self.depths))
+        touching = ~ordered.straight & (ordered.meetings == 1)
+        matters = log_ndtr(-ordered.depths) > log_ndtr(-ordered.depths[:1]) + _LIGHTEST
+        return ordered.at(matters & (~touching | (np.cumsum(touching) <= _MOST_CURVED)))
+
+    @property
+    def follows_curve(self) -> bool:
+        return np.count_nonzero(~self.straight & (self.meetings == 1)) >= _MOST_CURVED
+
+    def once(self, with_neighbours: bool) -> float:
+        """The share of the mass in planes that were met once, and are far from all others or, if so asked, straight."""
+        alone = np.sum(self._gaps() < _APART**2, 1) <= 1
+        return float(
+            shares(log_ndtr(-self.depths)) @ ((self.meetings == 1) & (alone | self.straight & with_neighbours))
+        )
 
 
 class Found(NamedTuple):
@@ -97,13 +119,16 @@ def find(
         return None
     normals, depths = (np.concatenate(field) for field in zip(*(each[:2] for each in found), strict=True))
     weights = np.concatenate([shares(log_ndtr(-each.depths)) + 1e-12 for each in found])
-    unseen = max(each.once(_APART) for each in found) if evaluator.differentiates("score") else 0
+    # Differences are never spent twice on one plane, and on a curve every tangent is met once.
+    counted = [each for each in found if evaluator.differentiates("score") and not each.follows_curve]
+    unseen = max((each.once(False) for each in counted), default=0)
     return Found(Planes(normals, depths, weights / weights.sum()), unseen)
 
 
 class _Edge:
     def __init__(self, evaluator: Evaluator, threshold: float, log_probability: float, allowance: Allowance) -> None:
         self.evaluator, self.threshold, self.allowance = evaluator, threshold, allowance
+        self.tried: list[float] = []
         self.exact = evaluator.differentiates("score")
         self.shallowest, self.deepest = -_DEEPEST, _DEEPEST
         if log_probability > -np.inf:
@@ -111,15 +136,15 @@ class _Edge:
             self.deepest = min(-ndtri_exp(log_probability + _LIGHTEST), _DEEPEST)
 
     def searched(self, rng: np.random.Generator, trail: Points) -> Tangents:
-        d = self.evaluator.dimension
-        known = Tangents(np.zeros((0, d)), *np.zeros((3, 0)))
-        while len(known.depths) < _MOST_PLANES:
-            starts = self._random_starts(rng, trail) if self.exact else self._unexplained(rng, trail, known)
-            new = self._projected(starts)
-            known = known.joined(new).merged()
-            if not len(new.depths) or (self.exact and known.once(0.01) < _SETTLED_SHARE):
+        known = Tangents.none(self.evaluator.dimension)
+        while len(known.depths) < _MOST_PLANES and not known.follows_curve:
+            new = self._projected(self._random_starts(rng, trail) if self.exact else self._unexplained(trail, known))
+            if not len(new.depths):
                 break
-        return known.at(log_ndtr(-known.depths) > log_ndtr(-known.depths.min(initial=_DEEPEST)) + _LIGHTEST)
+            known = known.joined(new).merged().pruned()
+            if self.exact and known.once(True) < _SETTLED_SHARE:
+                break
+        return known
 
     def _random_starts(self, rng: np.random.Generator, trail: Points) -> np.ndarray:
         count = self.evaluator.budget.walkers
@@ -127,33 +152,54 @@ class _Edge:
             [trail.z[rng.integers(len(trail), size=count)], rng.standard_normal((count, trail.z.shape[1]))]
         )
 
-    def _unexplained(self, rng: np.random.Generator, trail: Points, known: Tangents) -> np.ndarray:
-        """A difference costs d evaluations, so it is spent only on high points that no known plane accounts for."""
-        predicted = self.threshold + known.steepness * (trail.z @ known.normals.T - known.depths + _SETTLED)
-        open_points = np.flatnonzero(trail.score > predicted.max(1, initial=-np.inf))
-        highest = open_points[np.argsort(-trail.score[open_points])[: len(trail) // 8]]
-        return trail.z[rng.permutation(highest)[:_STARTS_BY_DIFFERENCES]]
+    def _unexplained(self, trail: Points, known: Tangents) -> np.ndarray:
+        """A difference costs d evaluations, so it is spent on the high points that known planes account for least."""
+        high = trail[np.argsort(-trail.score)[: int(_HIGH_SHARE * len(trail))]]
+        gaps = high.score - high.score[-1] + _SETTLED
+        if len(known.depths):
+            predicted = self.threshold + known.steepness * (high.z @ known.normals.T - known.depths)
+            gaps = (high.score - predicted.max(1)) / np.median(known.steepness) - _SETTLED
+        directions, chosen = high.z / np.linalg.norm(high.z, axis=1, keepdims=True), []
+        gaps = np.where(np.isin(high.z[:, 0], self.tried), 0, gaps)
+        while len(chosen) < _STARTS_BY_DIFFERENCES and gaps.max() > 0:
+            chosen.append(gaps.argmax())
+            gaps = np.where(directions @ directions[chosen[-1]] > _KIN, 0, gaps)
+        self.tried += high.z[chosen, 0].tolist()
+        return high.z[chosen]
 
     def _projected(self, z: np.ndarray) -> Tangents:
         """The tangents, on the way from `z` to the edge, whose nearest points lie in the event or on its edge."""
-        found, meetings = Tangents(z[:0], *np.zeros((3, 0))), np.ones(len(z))
+        found, meetings = Tangents.none(z.shape[1]), np.ones(len(z))
         points = self._evaluated(z) if self._affords(len(z)) else None
-        for _ in range(_MOST_PROJECTIONS):
+        for left in reversed(range(_MOST_PROJECTIONS)):
             if points is None or not len(points) or not self._affords(len(points)):
                 break
             slope = points.slope if self.exact else self._differences(points)
             steepness = np.linalg.norm(slope, axis=1)
             normals = slope / steepness[:, None]
             depths = np.einsum("ij,ij->i", normals, points.z) + (self.threshold - points.score) / steepness
-            tangents = Tangents(normals, self._held(depths), steepness, meetings).at(np.isfinite(depths)).merged()
+            tangents = (
+                Tangents(normals, self._held(depths), steepness, meetings, meetings < 0)
+                .at(np.isfinite(depths))
+                .merged()
+            )
             if not len(tangents.depths):
                 break
             points = self._evaluated(tangents.z)
             beyond = (points.score - self.threshold) / tangents.steepness
             useful = (beyond > -_SETTLED) & (tangents.depths > self.shallowest) & (tangents.depths < self.deepest)
-            found = found.joined(tangents.at(useful))
-            # Differences are too dear to spend on a plane that already serves.
-            going_on = (np.abs(beyond) > _SETTLED) & (self.exact | ~useful)
+            straight = np.abs(beyond) < _STRAIGHT
+            resting = useful  # Differences are too dear to spend on a plane that already serves.
+            if self.exact:
+                turn = points.slope / np.linalg.norm(points.slope, axis=1, keepdims=True) - tangents.normals
+                still = np.linalg.norm(turn, axis=1) * np.abs(tangents.depths) < _SETTLED
+                resting = straight | ((np.abs(beyond) < _SETTLED) & (still | (not left)))
+                # Starts that share their very first tangent lie on one flat piece, even if another hides its tip.
+                straight |= (tangents.meetings > 1) & (left == _MOST_PROJECTIONS - 1) & (beyond > _SETTLED)
+            found = found.joined(
+                tangents._replace(straight=straight | (not self.exact)).at(useful & (resting | straight))
+            )
+            going_on = ~resting
             points, meetings = points[going_on], tangents.meetings[going_on]
         return found
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jaxis.core import jaxprs
+from jaxis.core import complexes, jaxprs
 from jaxis.core.arrays import Array, log_sum, namespace, safe_log
 from jaxis.core.pytree import Tree, float_type, in_float64, size, statically, unravel
 from jaxis.distributions.base import Distribution, confine
@@ -121,6 +121,10 @@ class Evaluator:
         self._leaves, structure = jax.tree.flatten((self.problem, None if self._box else chart))
         self._program = _Program(structure, self._box is not None)
 
+    @property
+    def height_count(self) -> int:
+        return min(size(complexes.one_part(self.like.value)), MOST_HEIGHTS)
+
     def cost(self, count: int) -> int:
         return -(-count // self.batch) * self.batch
 
@@ -192,7 +196,7 @@ def _request(slope_of: Aim | Literal["score"]) -> tuple[Slope, np.ndarray | None
 
 def _heights(value: Tree, log: bool, count: int) -> Array:
     """log |f| at `count` points, shape (count, at most MOST_HEIGHTS)."""
-    leaves = jax.tree.leaves(value)
+    leaves = jax.tree.leaves(complexes.magnitudes(value))
     xp = namespace(*leaves)
     flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
     heights = flat if log else xp.log(xp.abs(flat)) if flat.shape[1] == 1 else safe_log(xp.abs(flat))

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
-from jaxis.core.pytree import size
 from jaxis.problems import Probability, Risk, Shortfall
 from jaxis.solver import clustering, design_points, gaussian, modes, pilots, smc, splitting
-from jaxis.solver.evaluator import MOST_HEIGHTS, Evaluator
+from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.families.ellipsoids import Ellipsoids
 from jaxis.solver.gaussian import Gaussian
@@ -16,7 +15,7 @@ from jaxis.solver.points import Aim, Cloud, Points
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 
-_CLIMBING, _TEMPERING, _SPLITTING, _PROJECTING, _DIFFERENCING, _TRYING = 0.06, 0.3, 0.4, 0.12, 0.3, 0.08
+_CLIMBING, _TEMPERING, _SPLITTING, _PROJECTING, _DIFFERENCING, _TRYING = 0.06, 0.3, 0.4, 0.12, 0.35, 0.08
 """The most that each stage may take of the effort. An easy problem needs far less."""
 _CONVINCING, _HOPELESS = 10.0, 500.0
 """Relative variances that show a start to be near enough the mass, and too far to be worth refitting."""
@@ -41,7 +40,7 @@ def first_aim(evaluator: Evaluator) -> Aim:
         thresholds = np.asarray(problem.threshold, float).ravel()
     if isinstance(problem, Risk):
         thresholds = np.full(problem.tail.size, -np.inf)
-    outputs = min(size(evaluator.like.value), MOST_HEIGHTS) if thresholds is None else len(thresholds)
+    outputs = evaluator.height_count if thresholds is None else len(thresholds)
     aim = Aim(np.append(np.zeros(outputs), -np.inf), thresholds)
     return aim.only(-1) if evaluator.self_normalized else aim
 
@@ -185,7 +184,8 @@ def explore_event(search: Search) -> None:
         search.aim = _aimed_at_tails(search.aim, found.cloud, tails, isinstance(problem, Shortfall))
     if first:
         _balance(search, found.cloud)
-    if search.space.own and not search.space.discrete:
+    # Differences would only be spent again on the same planes.
+    if search.space.own and not search.space.discrete and (first or search.evaluator.differentiates("score")):
         _project(search, search.particles)
 
 

@@ -20,7 +20,7 @@ from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
 from jaxis.solver.search import Search
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
-"""With fewer groups, the skew of their errors takes coverage down. Where Sobol points gain this much, size matters more."""
+"""With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
 _FAR_BELOW = 8.0
 """A draw is far from the mass if its log density is this much below that of any point that holds some."""
 _MARGIN = 1.6
@@ -93,6 +93,10 @@ def _coarseness(evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float
     """As `rounding.coarseness`, from the draws that hold the mass."""
     if any(function.blurred for function in evaluator.problem._functions()):
         return math.inf
+    if not getattr(
+        evaluator.problem.target, "_is_box", True
+    ):  # A matrix may have entries that are constant but for rounding.
+        return 0.0
     eps, worst = float(np.finfo(evaluator.dtype).eps), 0.0
     heavy = np.argsort(-log_weights)[: min(np.count_nonzero(log_weights > -np.inf), 256)]
     for leaf in jax.tree.leaves(x) if len(heavy) > 8 else []:

@@ -13,9 +13,9 @@ from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, float_type, in_float64, ravel, statically, unravel
 from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
 from jaxis.distributions.continuous import Uniform
-from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
+from jaxis.distributions.warped import Box, Chart, LogBox, Warped, chart_width
 from jaxis.problems import Problem
-from jaxis.targets import Region
+from jaxis.targets.regions import Region
 
 MAX_DIMENSION, MAX_PEAKS = 2000, 64
 LINE_WIDTH, HALF_LINE_WIDTH = 10.0, 2.5
@@ -48,7 +48,7 @@ class Space(NamedTuple):
 
     @property
     def is_cube(self) -> bool:
-        return self.proper and isinstance(self.chart, Box | Uniform)
+        return self.proper and isinstance(self.chart, Chart | Uniform)
 
     def chart_of(self, problem: Problem) -> Distribution | None:
         """The same chart, for the problem in the evaluator's precision."""
@@ -88,6 +88,8 @@ def own_space(target: Distribution) -> Space:
 
 
 def _region_chart(region: Region) -> Distribution:
+    if not region._is_box:
+        return region._chart()
     corners = {name: jax.device_get(vars(region)[name]) for name in ("low", "high", "start") if name in vars(region)}
     centre, unit = region._replace(**corners)._start(), jax.tree.map(np.ones_like, corners["low"])
     reach = np.full(len(on_host(unit)), _longest_reach())

@@ -14,7 +14,7 @@ from jaxis.tuning.objectives import Seen
 
 def at_level(seen: Seen, level: jax.Array) -> Seen:
     """The event, widened to the scores above `level`, which is at most 0."""
-    return seen if seen.score is None else seen._replace(values=(seen.score > level)[:, None] * 1.0)
+    return seen if seen.score is None else seen._replace(values=jnp.maximum(seen.values, (seen.score > level)[:, None]))
 
 
 def levels_passed_by(score: jax.Array, counts: np.ndarray) -> jax.Array:

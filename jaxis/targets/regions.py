@@ -1,7 +1,7 @@
-"""Targets that are not distributions: an unnormalised density, and plain volume."""
+"""Densities on a box, which cannot be drawn from: plain volume, and an unnormalised density."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxis.core.arrays import Array, namespace, on_host
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.pytree import Pytree, Tree, is_traced, size
 from jaxis.distributions.base import Bounds, Facts, floats, interior_point
+from jaxis.distributions.warped import Box, Chart
 
 
 class Region(Pytree):
@@ -23,6 +24,8 @@ class Region(Pytree):
     """Whether every limit is finite. Traced limits are taken to be."""
     _static = ("finite",)
     _rebuilt = True
+    _is_box: ClassVar[bool] = True
+    """Whether the chart is that of the box."""
 
     def _template(self) -> Tree:
         return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)
@@ -36,8 +39,11 @@ class Region(Pytree):
     def _facts(self) -> Facts:
         return Facts(size(self.low))
 
+    def _chart(self) -> Chart:
+        return Box(self.low, self.high, self._start())
+
     def _open_ends(self) -> np.ndarray:
-        """How many of its two limits are infinite, for each axis."""
+        """How many of its two limits are infinite, for each axis of the chart."""
         return np.isinf(on_host(self.low)).astype(int) + np.isinf(on_host(self.high))
 
     def _start(self) -> Tree:

@@ -1,0 +1,102 @@
+"""Dependent inputs, by a Gaussian copula."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks, cube
+from jaxis.core.arrays import product
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import is_traced, statically
+from jaxis.distributions.base import Bounds, Distribution, Facts, NotInvertibleError, floats, saved
+from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.gaussian import MultivariateNormal, log_standard
+from jaxis.distributions.joint import Joint
+
+_ROUNDING = 1e-5
+
+
+@saved
+class GaussianCopula(Distribution):
+    """A vector with the given continuous scalar `marginals`, each the quantile of one of some correlated normals.
+
+    `correlation` is that of the normals: a matrix, or one number for every pair.
+    """
+
+    marginals: list[Distribution]
+    correlation: jax.Array
+
+    def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:
+        if not isinstance(marginals, Sequence) or not marginals:
+            raise ValueError(f"marginals must be a non-empty list of distributions, not {marginals!r}")
+        laws = [_marginal(f"marginals[{place}]", law) for place, law in enumerate(marginals)]
+        self._set(marginals=laws, correlation=_correlation(correlation, len(laws)))
+
+    def _apart(self) -> Joint:
+        return Joint._make(distributions=self.marginals)
+
+    def _normals(self) -> MultivariateNormal:
+        return MultivariateNormal._make(loc=jnp.zeros(len(self.marginals)), cov=self.correlation)
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats((len(self.marginals),))
+
+    def _facts(self) -> Facts:
+        return self._apart()._facts()
+
+    def _bounds(self) -> Bounds | None:
+        bounds = self._apart()._bounds()
+        return None if bounds is None else (jnp.stack(bounds[0]), jnp.stack(bounds[1]))
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        z = self._normals()._colour(noise.normal)
+        # The cube's coordinates are folded, so an upper tail is as exact as a lower one.
+        return jnp.stack(self._apart()._draw(Noise(cube.from_normal(z), z, noise.pick)))
+
+    def _to_normal(self, x: jax.Array) -> jax.Array:
+        return self._normals()._whiten(self._apart()._to_normal(list(x)))
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        z = self._apart()._to_normal(list(x))
+        return self._apart()._log_density(list(x)) + self._normals()._log_density(z) - log_standard(z)
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"marginals": self._apart()._coordinates()["distributions"], "correlation": 0 * self.correlation}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        cov = self._normals()._moved({"loc": None, "cov": step["correlation"]}).cov
+        unit = jnp.diag(cov)[None] ** -0.5
+        marginals = self._apart()._moved({"distributions": step["marginals"]}).distributions
+        return self._replace(marginals=marginals, correlation=cov * product(unit.T, unit))
+
+    def _widened(self, factor: Any) -> Self:
+        return self._replace(marginals=self._apart()._widened(factor).distributions)
+
+
+def _marginal(name: str, value: Any) -> Distribution:
+    law = as_distribution(name, value)
+    like = statically(lambda law: law._template(), law)
+    if getattr(like, "shape", None) != ():
+        raise ValueError(f"{name} must draw a scalar, but it is {law!r}")
+    try:
+        jax.eval_shape(lambda law, x: law._to_normal(x), law, like)
+    except NotInvertibleError:
+        raise ValueError(f"{name} must be a continuous law of jaxis or SciPy, and no mixture, not {law!r}") from None
+    return law
+
+
+def _correlation(value: Any, d: int) -> jax.Array:
+    given = checks.real("correlation", value)
+    xp = jnp if is_traced(given) else np
+    matrix = xp.asarray(given) if given.ndim else xp.where(np.eye(d), 1, xp.asarray(given))
+    if matrix.shape != (d, d):
+        raise ValueError(f"correlation must have shape ({d}, {d}) for {d} marginals, not {matrix.shape}")
+    if xp is np:
+        checks.require("correlation", np.abs(matrix - matrix.T) < _ROUNDING, "be symmetric", matrix)
+        checks.require("correlation", np.abs(np.diag(matrix) - 1) < _ROUNDING, "have ones on its diagonal", matrix)
+        least = np.linalg.eigvalsh(matrix.astype(float))[0]
+        checks.require("correlation", least > np.finfo(matrix.dtype).eps, "be positive definite", matrix)
+    return checks.real("correlation", matrix)

@@ -1,0 +1,127 @@
+"""Poisson and binomial counts, drawn by their quantiles so that point sets and `solve` reach both tails."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.noise import Noise
+from jaxis.distributions.base import Distribution, Facts, saved, scaled
+from jaxis.distributions.discrete import Bernoulli
+from jaxis.distributions.gamma import stirling_error
+from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+
+MOST_COUNT = 1e7
+"""float32 holds every whole number a little further than this."""
+
+
+class Count(Distribution):
+    """A sum of independent bits. One draw has the broadcast shape of the parameters."""
+
+    def _log_pmf(self, k: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+        raise NotImplementedError
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self))), jnp.int32)
+
+    def _facts(self) -> Facts:
+        return super()._facts()._replace(fills_bounds=False)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        mean, _, most = self._mean_variance_most()
+        possible = (x >= 0) & (x <= most) & (x == jnp.round(x))
+        return jnp.sum(jnp.where(possible, self._log_pmf(jnp.where(possible, x, 0).astype(mean.dtype)), -jnp.inf))
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        """Adds up the masses from the far end of the nearer tail, which takes a few deviations' worth of steps.
+
+        JAX's incomplete gamma and beta functions are too coarse in float32 for the draws to match the density.
+        """
+        law, folded = jax.lax.stop_gradient(self), noise.cube.reshape(self._template().shape)
+        mean, variance, most = law._mean_variance_most()
+        inwards, log_tail = jnp.where(folded < 0, -1, 1), jnp.log(jnp.abs(folded))
+        # By Bernstein's inequality, what lies further out is lost in the rounding of the tail.
+        depth = -log_tail - np.log(jnp.finfo(folded.dtype).eps)
+        first = jnp.clip(jnp.round(mean - inwards * (jnp.sqrt(2 * variance * depth) + 2 * depth / 3)), 0, most)
+
+        def going(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+            k, share = state
+            return (share < 1) & (inwards * (k - mean) < 1)
+
+        def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            k = state[0] + inwards * going(state)
+            return k, state[1] + jnp.exp(law._log_pmf(k) - log_tail)
+
+        start = first, jnp.exp(law._log_pmf(first) - log_tail)
+        return jax.lax.while_loop(lambda state: jnp.any(going(state)), step, start)[0].astype(jnp.int32)
+
+
+def _log_poisson(k: jax.Array, rate: jax.Array) -> jax.Array:
+    """In Loader's form, which keeps its precision for large counts."""
+    some, mean = jnp.maximum(k, 1), jnp.where(rate > 0, rate, 1)
+    log_ratio = jnp.where(some > mean / 2, jnp.log1p((some - mean) / mean), jnp.log(some / mean))
+    log_mass = (some - mean) - some * log_ratio - jnp.log(some) / 2 - LOG_ROOT_TWO_PI - stirling_error(some)
+    return jnp.where(k == 0, -rate, jnp.where(rate > 0, log_mass, -jnp.inf))
+
+
+@saved
+class Poisson(Count):
+    """Independent Poisson counts with mean `rate`. One draw has its shape."""
+
+    rate: jax.Array
+
+    def __init__(self, rate: Any) -> None:
+        what = f"be positive and at most {MOST_COUNT:.0e}"
+        self._set(rate=checks.satisfying("rate", rate, lambda rate: (rate > 0) & (rate <= MOST_COUNT), what))
+
+    def _log_pmf(self, k: jax.Array) -> jax.Array:
+        return _log_poisson(k, self.rate)
+
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+        return self.rate, self.rate, 1.5 * MOST_COUNT
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"rate": jnp.zeros_like(self.rate)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        # A step is about one deviation long.
+        relative = None if step["rate"] is None else step["rate"] / jnp.sqrt(jax.lax.stop_gradient(1 + self.rate))
+        return self._replace(rate=scaled(self.rate, relative))
+
+
+@saved
+class Binomial(Count):
+    """Independent numbers of successes in `count` trials. Tuning moves only `probs`."""
+
+    count: jax.Array
+    probs: jax.Array
+
+    def __init__(self, count: Any, probs: Any) -> None:
+        what = f"be a whole number from 0 to {MOST_COUNT:.0e}"
+        count = checks.satisfying("count", count, lambda n: (n >= 0) & (n <= MOST_COUNT) & (n == np.round(n)), what)
+        self._set(count=count, probs=Bernoulli(probs).probs)
+        checks.broadcast_shape(count=self.count, probs=self.probs)
+
+    def _log_pmf(self, k: jax.Array) -> jax.Array:
+        n = self.count
+        return _log_poisson(k, n * self.probs) + _log_poisson(n - k, n * (1 - self.probs)) - _log_poisson(n, n)
+
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+        mean = self.count * self.probs
+        return mean, mean * (1 - self.probs), self.count
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {"probs": jnp.zeros(self._template().shape)}
+
+    def _moved(self, step: dict[str, Any]) -> Self:
+        if step["probs"] is None:
+            return self
+        # A step is about one deviation long.
+        relative = step["probs"] / jnp.sqrt(1 + 4 * jax.lax.stop_gradient(self._mean_variance_most()[1]))
+        bits = Bernoulli._make(probs=jnp.broadcast_to(self.probs, relative.shape))
+        return self._replace(probs=bits._moved({"probs": relative}).probs)

@@ -1,0 +1,156 @@
+"""Frozen laws of scipy.stats. The common ones become jaxis's own, and the others are called on the host.
+
+scipy.stats is slow to import, so its laws are known by their attributes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks, host
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import float_type
+from jaxis.distributions.base import Bounds, Distribution, Facts
+from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Pareto, Shifted, Uniform, Weibull
+from jaxis.distributions.counts import Binomial, Poisson
+from jaxis.distributions.dirichlet import Dirichlet
+from jaxis.distributions.discrete import Bernoulli
+from jaxis.distributions.elementwise import Elementwise, Tails
+from jaxis.distributions.gamma import Beta, Gamma, StudentT
+from jaxis.distributions.gaussian import MultivariateNormal, Normal
+from jaxis.distributions.truncated import Truncated
+
+_LOCATED: dict[str, Callable[..., Distribution]] = {
+    "norm": Normal,
+    "t": StudentT,
+    "cauchy": lambda loc, scale: StudentT(1, loc, scale),
+    "gumbel_r": Gumbel,
+    "uniform": lambda loc, scale: Uniform(loc, loc + scale),
+    "halfnorm": lambda loc, scale: Truncated(Normal(loc, scale), loc, np.inf),
+    "truncnorm": lambda a, b, loc, scale: Truncated(Normal(loc, scale), loc + a * scale, loc + b * scale),
+}
+"""By SciPy's name, from its shapes, location and scale."""
+_FROM_ZERO: dict[str, Callable[..., Elementwise]] = {
+    "expon": lambda scale: Exponential(1 / scale),
+    "gamma": lambda a, scale: Gamma(a, 1 / scale),
+    "erlang": lambda a, scale: Gamma(a, 1 / scale),
+    "chi2": lambda df, scale: Gamma(df / 2, 0.5 / scale),
+    "lognorm": lambda s, scale: LogNormal(np.log(scale), s),
+    "weibull_min": Weibull,
+    "rayleigh": lambda scale: Weibull(2, 2**0.5 * scale),
+    "pareto": Pareto,
+}
+"""From the shapes and the scale."""
+_COUNTS: dict[str, Callable[..., Distribution]] = {"bernoulli": Bernoulli, "poisson": Poisson, "binom": Binomial}
+_NEWER_NAMES = {"ppf": "icdf", "isf": "iccdf", "logsf": "logccdf"}
+"""What the random variables of SciPy 1.15 call these methods."""
+
+
+def converted(name: str, law: Any) -> Distribution:
+    kind = type(law).__name__
+    if hasattr(law, "freeze") and (hasattr(law, "xk") or kind == "rv_histogram"):  # These need no parameters.
+        law = law.freeze()
+    if hasattr(law, "freeze") or kind.endswith("_gen") or isinstance(law, type):
+        raise TypeError(
+            f"{name} is a SciPy law that is not frozen: call it with its parameters, as in stats.norm(0, 1)"
+        )
+    if kind == "multivariate_normal_frozen":
+        return MultivariateNormal(law.mean, law.cov)
+    if kind == "dirichlet_frozen":
+        return Dirichlet(law.alpha)
+    if not hasattr(law, "support"):
+        raise TypeError(f"{name} must be a one-dimensional SciPy law, multivariate_normal or dirichlet, not {kind}")
+    if np.isnan(law.support()).any():
+        raise ValueError(f"{name} is a SciPy law whose parameters are out of their range")
+    return (hasattr(law, "dist") and _own(law)) or _on_host(law)
+
+
+def _own(law: Any) -> Distribution | None:
+    family = law.dist.name if type(law.dist).__module__.startswith("scipy.stats._") else None
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
+    *shapes, loc, scale = (np.asarray(given[name], float) for name in names)
+    if family in _LOCATED:
+        return _LOCATED[family](*shapes, loc, scale)
+    unmoved = not loc.ndim and not loc
+    if family in _FROM_ZERO:
+        return _FROM_ZERO[family](*shapes, scale) if unmoved else Shifted(_FROM_ZERO[family](*shapes, scale), loc, 1)
+    if family == "beta":
+        return Beta(*shapes) if unmoved and not scale.ndim and scale == 1 else Shifted(Beta(*shapes), loc, scale)
+    return _COUNTS[family](*shapes) if family in _COUNTS and unmoved else None
+
+
+def _on_host(law: Any) -> Distribution:
+    low, high = checks.broadcast(*(checks.real("support", limit, infinite=True) for limit in law.support()))
+    discrete = not hasattr(law, "logpdf") or any("Discrete" in kind.__name__ for kind in type(law).__mro__)
+    return (HostCount if discrete else HostLaw)._make(low=low, high=high, law=law)
+
+
+class _Called(Distribution):
+    low: jax.Array
+    high: jax.Array
+    law: Any
+    _static = ("law",)
+
+    def __repr__(self) -> str:
+        return f"scipy.stats.{self.law.dist.name}(...)" if hasattr(self.law, "dist") else str(self.law)
+
+    def _method(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        return getattr(self.law, name, None) or getattr(self.law, _NEWER_NAMES[name])
+
+    def _at(self, function: Callable[..., np.ndarray], *inputs: jax.Array) -> jax.Array:
+        def on_batch(batch: tuple[np.ndarray, ...], _: Any) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return function(*(part.astype(float) for part in batch))
+
+        return host.called_back(on_batch, jax.ShapeDtypeStruct(inputs[0].shape, float_type()), inputs, ())
+
+    def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
+        def quantile(log_tail: np.ndarray, upper: np.ndarray) -> np.ndarray:
+            # SciPy answers at once for NaN, so each point is solved for only from its own side.
+            below, above = (np.where(upper == side, np.exp(log_tail), np.nan) for side in (0, 1))
+            return np.where(upper, self._method("isf")(above), self._method("ppf")(below))
+
+        return self._at(quantile, log_tail, jnp.broadcast_to(upper, log_tail.shape))
+
+    def _coordinates(self) -> dict[str, jax.Array]:
+        return {}
+
+
+class HostLaw(_Called, Elementwise):
+    _static = ("law",)
+
+    def _bounds(self) -> Bounds:
+        return self.low, self.high
+
+    def _log_pdf(self, x: jax.Array) -> jax.Array:
+        return self._at(self.law.logpdf, x)
+
+    def _log_tails(self, x: jax.Array) -> Tails:
+        return self._at(self.law.logcdf, x), self._at(self._method("logsf"), x)
+
+
+class HostCount(_Called):
+    def _template(self) -> jax.ShapeDtypeStruct:
+        points = getattr(getattr(self.law, "dist", None), "xk", 0)
+        return jax.ShapeDtypeStruct(self.low.shape, jnp.int32 if np.all(np.mod(points, 1) == 0) else float_type())
+
+    def _facts(self) -> Facts:
+        return super()._facts()._replace(fills_bounds=False)
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        folded = noise.cube.reshape(self.low.shape)
+        return self._quantile(jnp.log(jnp.abs(folded)), folded < 0).astype(self._template().dtype)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        def log_mass(k: np.ndarray) -> np.ndarray:
+            points = getattr(getattr(self.law, "dist", None), "xk", None)
+            if points is not None:  # Listed values may have been rounded to float32 on their way.
+                nearest = points[np.abs(k[..., None] - points).argmin(-1)]
+                k = np.where(np.isclose(k, nearest, rtol=1e-6, atol=0), nearest, k)
+            return self.law.logpmf(k)
+
+        return jnp.sum(self._at(log_mass, x))

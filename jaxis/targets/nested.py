@@ -1,0 +1,139 @@
+"""A region whose limits depend on the coordinates before them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.functions import Function
+from jaxis.core.pytree import float_type
+from jaxis.distributions.base import Facts, floats, interior_point, strictly_within
+from jaxis.distributions.warped import Box, Chart
+from jaxis.targets.regions import Region
+
+_ROUNDINGS = 4
+"""A limit may come out this many floats apart in two programs."""
+
+
+def has_functions(limit: Any) -> bool:
+    return isinstance(limit, list | tuple) and any(map(callable, limit))
+
+
+class Nested(Region):
+    """`low` and `high` are infinite where a function takes their place."""
+
+    functions: tuple[tuple[Function | None, Function | None], ...]
+    ends: tuple[tuple[bool, bool], ...]
+    """For each axis, whether it has a lower limit and an upper one."""
+    _static = ("finite", "ends")
+    _is_box = False
+
+    def __init__(self, low: Any, high: Any) -> None:
+        d = len(low if has_functions(low) else high)
+        lows, highs = _entries("low", low, d), _entries("high", high, d)
+        constants = [
+            [sign * np.inf if callable(end) else end for end in ends] for sign, ends in ((-1, lows), (1, highs))
+        ]
+        low, high = checks.limits(*constants, infinite=True)
+        pairs = list(zip(lows, highs, strict=True))
+        functions = tuple(
+            (_function("low", i, first), _function("high", i, last)) for i, (first, last) in enumerate(pairs)
+        )
+        ends = tuple((_is_limit(first), _is_limit(last)) for first, last in pairs)
+        self._set(low=low, high=high, functions=functions, ends=ends, finite=bool(np.all(ends)))
+
+    def _limits(self, before: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Of the coordinate that comes after those `before`."""
+        axis = len(before)
+        first, last = self.functions[axis]
+        return self.low[axis] if first is None else first.scalar(before), self.high[
+            axis
+        ] if last is None else last.scalar(before)
+
+    def _all_limits(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        low, high = zip(*(self._limits(x[:axis]) for axis in range(len(x))), strict=True)
+        return jnp.stack(low), jnp.stack(high)
+
+    def _log_density(self, x: jax.Array) -> jax.Array:
+        low, high = self._all_limits(x)
+        slack = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        return jnp.where(jnp.any((x < low - slack) | (x > high + slack) | (low >= high)), -jnp.inf, 0.0)
+
+    def _facts(self) -> Facts:
+        return Facts(len(self.ends), fills_bounds=False)
+
+    def _open_ends(self) -> np.ndarray:
+        return 2 - np.sum(self.ends, 1)
+
+    def _chart(self) -> Chart:
+        return _Stretched._make(region=self)
+
+
+def _entries(name: str, limit: Any, d: int) -> Sequence[Any]:
+    if callable(limit):
+        raise TypeError(f"{name} must be a list with one entry for each coordinate, and not one function")
+    entries = list(limit) if has_functions(limit) or np.ndim(limit) else [limit] * d
+    if len(entries) != d or any(not callable(entry) and np.ndim(entry) for entry in entries):
+        raise ValueError(f"{name} must have {d} entries, each a number or a function, but it is {limit!r}")
+    return entries
+
+
+def _is_limit(entry: Any) -> bool:
+    return callable(entry) or isinstance(entry, jax.core.Tracer) or bool(np.isfinite(entry))
+
+
+def _function(name: str, axis: int, entry: Callable[..., Any] | float) -> Function | None:
+    if not callable(entry):
+        return None
+    try:  # JAX would clip an index that is too large, where NumPy refuses it.
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: jnp.asarray(entry(np.full(axis, 0.5))))
+    except IndexError as error:
+        raise ValueError(
+            f"{name}[{axis}] looks at its own coordinate or a later one, but it gets only the {axis} before it"
+        ) from error
+    except AttributeError:  # It uses a method that only JAX's arrays have.
+        pass
+    return Function(f"{name}[{axis}]", entry)
+
+
+class _Stretched(Chart):
+    """A box of unit size, stretched axis by axis to the limits."""
+
+    region: Nested
+
+    def _template(self) -> jax.ShapeDtypeStruct:
+        return floats((len(self.region.ends),))
+
+    def _unit_box(self) -> Box:
+        open_ends = self.region._open_ends()
+        low, high = np.array([[0, 0, -np.inf], [1, np.inf, np.inf]], float_type())[:, open_ends]
+        return Box(*map(jnp.asarray, (low, high, interior_point(low, high))))
+
+    def _axis(self, axis: int, low: jax.Array, high: jax.Array) -> tuple[Any, Any]:
+        """Where it starts, and its signed length."""
+        has_low, has_high = self.region.ends[axis]
+        if has_low and has_high:  # An empty range has no density, so any length serves.
+            return low, jnp.where(high > low, high - low, 1)
+        return (low, 1.0) if has_low else (high, -1.0) if has_high else (0.0, 1.0)
+
+    def _push(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        along, log_jacobian = self._unit_box()._push(z)
+        x = along[:0]
+        for axis in range(len(z)):
+            low, high = self.region._limits(x)
+            start, length = self._axis(axis, low, high)
+            x = jnp.append(x, strictly_within(start + length * along[axis], low, high))
+            log_jacobian += jnp.log(jnp.abs(length))
+        return x, log_jacobian
+
+    def _to_normal(self, x: jax.Array) -> jax.Array:
+        axes = [self._axis(axis, *self.region._limits(x[:axis])) for axis in range(len(x))]
+        start, length = (jnp.array(column) for column in zip(*axes, strict=True))
+        return self._unit_box()._to_normal((x - start) / length)
+
+    def _reaches(self, x: jax.Array) -> jax.Array:
+        return self.region._log_density(x) == 0

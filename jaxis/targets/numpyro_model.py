@@ -1,0 +1,191 @@
+"""A numpyro model as a target. numpyro is imported only when one is used."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.arrays import on_device
+from jaxis.core.debugging import public
+from jaxis.core.functions import Function
+from jaxis.core.pytree import ravel, statically, unravel
+from jaxis.distributions.base import Facts, floats
+from jaxis.distributions.warped import Chart
+from jaxis.targets.regions import Unnormalized
+
+Site: TypeAlias = dict[str, Any]
+"""What numpyro records of one statement of a model."""
+Values: TypeAlias = dict[str, jax.Array]
+
+_SURFACES = ("Simplex", "Corr", "Sphere", "ZeroSum")
+"""numpyro's tests for these supports are too strict for float32's rounding."""
+
+
+@public
+def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Unnormalized:
+    """The posterior of `model(*args, **kwargs)`, as a target whose `log_normalizer` is the log evidence.
+
+    A point is a dict of the latent sites, each in its own constrained space. They must be continuous.
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a function, not {model!r}")
+    return Model(functools.partial(model, *args, **kwargs))
+
+
+class Model(Unnormalized):
+    chart: "_Constraining"
+    _is_box = False
+
+    def __init__(self, model: Callable[[], Any]) -> None:
+        shapes, free_shapes, on_line = statically(functools.partial(_survey, model))
+        start = {name: np.zeros(shape) for name, shape in shapes}
+        low, high = (jax.tree.map(lambda zeros, end=end: zeros + end, start) for end in (-np.inf, np.inf))
+        chart = _Constraining._make(
+            forward=Function("model", _Bound(_constrained, model)),
+            backward=Function("model", _Bound(_unconstrained, model)),
+            shapes=shapes,
+            free_shapes=free_shapes,
+            on_line=on_line,
+        )
+        density = Function("model", _Bound(_log_joint, model))
+        self._set(**on_device({"start": start, "low": low, "high": high}), density=density, chart=chart, finite=False)
+
+    def __repr__(self) -> str:
+        return f"from_numpyro(..., with the sites {', '.join(self.start)})"
+
+    def _bounds(self) -> None:
+        return None
+
+    def _chart(self) -> Chart:
+        return self.chart
+
+    def _open_ends(self) -> np.ndarray:
+        sizes = [int(np.prod(shape)) for _, shape in self.chart.free_shapes]
+        return np.repeat(1 + np.array(self.chart.on_line, int), sizes)
+
+
+class _Constraining(Chart):
+    """numpyro's own map onto each site's support."""
+
+    forward: Function
+    backward: Function
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    free_shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    on_line: tuple[bool, ...]
+    _static = ("shapes", "free_shapes", "on_line")
+
+    def _template(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return {name: floats(shape) for name, shape in self.shapes}
+
+    def _facts(self) -> Facts:
+        return Facts(sum(int(np.prod(shape)) for _, shape in self.free_shapes))
+
+    def _push(self, z: jax.Array) -> tuple[Values, jax.Array]:
+        return self.forward(unravel(z, {name: floats(shape) for name, shape in self.free_shapes}))
+
+    def _to_normal(self, x: Values) -> jax.Array:
+        return ravel(self.backward(x))
+
+    def _reaches(self, x: Values) -> jax.Array:
+        return ~jnp.isnan(self._to_normal(x)).any()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Bound:
+    """Unlike a `partial`, it equals another of the same model, so that it compiles once."""
+
+    function: Callable[..., Any]
+    model: Callable[[], Any]
+
+    def __call__(self, values: Values) -> Any:
+        return self.function(self.model, values)
+
+
+def _is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _onto_support(site: Site) -> Any:
+    from numpyro.distributions import biject_to
+
+    return biject_to(site["fn"].support)
+
+
+def _sites(model: Callable[[], Any], value_of: Callable[[Site], jax.Array]) -> dict[str, Site]:
+    """What the model records when each latent site takes the given value."""
+    try:
+        import numpyro
+    except ImportError as error:
+        raise ImportError("from_numpyro needs numpyro: pip install numpyro") from error
+
+    given = numpyro.handlers.substitute(model, substitute_fn=lambda site: value_of(site) if _is_latent(site) else None)
+    with numpyro.validation_enabled(False):
+        return numpyro.handlers.trace(numpyro.handlers.seed(given, 0)).get_trace()
+
+
+def _latent(sites: dict[str, Site]) -> dict[str, Site]:
+    return {name: sites[name] for name in sorted(sites) if _is_latent(sites[name])}
+
+
+def _survey(model: Callable[[], Any]) -> tuple[Any, Any, tuple[bool, ...]]:
+    """The latent sites' shapes; their shapes when unconstrained; and whether each is unconstrained already."""
+
+    def centre(site: Site) -> jax.Array:
+        if site["fn"].support.is_discrete:
+            raise ValueError(
+                f"model has the discrete latent site {site['name']!r}: sum it out, as numpyro's mixture laws do"
+            )
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        return _onto_support(site)(jnp.zeros(_onto_support(site).inverse_shape(shape)))
+
+    sites = _sites(model, centre)
+    for name, site in sites.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f"model subsamples the plate {name!r}, so its density is not the posterior's")
+    latent = _latent(sites)
+    if not latent:
+        raise ValueError("model must have a latent site")
+    shapes = tuple((name, site["value"].shape) for name, site in latent.items())
+    free_shapes = tuple((name, tuple(_onto_support(latent[name]).inverse_shape(shape))) for name, shape in shapes)
+    return shapes, free_shapes, tuple(_constraint(site) == "_Real" for site in latent.values())
+
+
+def _constraint(site: Site) -> str:
+    support = site["fn"].support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return type(support).__name__
+
+
+def _constrained(model: Callable[[], Any], free: Values) -> tuple[Values, jax.Array]:
+    sites = _latent(_sites(model, lambda site: _onto_support(site)(free[site["name"]])))
+    logs = [_onto_support(site).log_abs_det_jacobian(free[name], site["value"]) for name, site in sites.items()]
+    return {name: site["value"] for name, site in sites.items()}, jnp.asarray(sum(map(jnp.sum, logs)))
+
+
+def _unconstrained(model: Callable[[], Any], values: Values) -> Values:
+    sites = _latent(_sites(model, lambda site: values[site["name"]]))
+    return {name: _onto_support(site).inv(site["value"]) for name, site in sites.items()}
+
+
+def _log_joint(model: Callable[[], Any], values: Values) -> jax.Array:
+    total, inside = jnp.zeros(()), jnp.array(True)
+    for site in _sites(model, lambda site: values[site["name"]]).values():
+        if site["type"] != "sample":
+            continue
+        law = site["fn"]
+        total += jnp.sum(law.log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
+        # Data too can lie outside a support, where that depends on a latent site.
+        moves = _is_latent(site) or (bool(jax.tree.leaves(law.support)) and not _is_masked(law))
+        if moves and not any(name in _constraint(site) for name in _SURFACES):
+            inside &= jnp.all(law.support(site["value"]))
+    return jnp.where(inside, total, -jnp.inf)
+
+
+def _is_masked(law: Any) -> bool:
+    """What a mask hides may be any placeholder."""
+    return hasattr(law, "_mask") or (hasattr(law, "base_dist") and _is_masked(law.base_dist))
