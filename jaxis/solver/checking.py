@@ -12,7 +12,7 @@ from jaxis.solver.search import Search
 
 _FEWEST_PARTICLES = 4
 """Fewer may be stragglers that their chains never moved."""
-_ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 0.7
+_ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 1.0
 """The particles' log integral may exceed an estimate by this many of its rough errors, and by this much more."""
 _MATTERS = 2.0
 """Mass that may be missing counts if it is this many errors."""

@@ -14,7 +14,7 @@ from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.planes import Planes
 from jaxis.solver.points import Points
 
-_MOST_PLANES, _MOST_CURVED = 2000, 48
+_MOST_PLANES, _MOST_CURVED = 2000, 128
 """A curved edge has a new tangent everywhere, so only the heaviest of those are kept."""
 _STRAIGHT = 1e-4
 """A projection that lands this near the edge has followed a flat piece of it."""
@@ -70,16 +70,18 @@ class Tangents(NamedTuple):
         meetings = np.bincount(first_near[first_near], self.meetings, len(first_near))
         return self._replace(meetings=meetings).at(meetings > 0)
 
-    def pruned(self) -> "Tangents":
+    def pruned(self, most_curved: int) -> "Tangents":
         """The heaviest first, without the negligible ones and all but a few of those that only touch a curve."""
         ordered = self.at(np.argsort(self.depths))
         touching = ~ordered.straight & (ordered.meetings == 1)
         matters = log_ndtr(-ordered.depths) > log_ndtr(-ordered.depths[:1]) + _LIGHTEST
-        return ordered.at(matters & (~touching | (np.cumsum(touching) <= _MOST_CURVED)))
+        return ordered.at(matters & (~touching | (np.cumsum(touching) <= most_curved)))
 
     @property
-    def follows_curve(self) -> bool:
-        return np.count_nonzero(~self.straight & (self.meetings == 1)) >= _MOST_CURVED
+    def branches(self) -> bool:
+        """Whether the edge has flat pieces or separate tips. Along one smooth curve there is always another tangent."""
+        tips = self.at(self.straight | (self.meetings > 1))
+        return len(tips.depths) > 1 and (tips.straight.any() or tips._gaps().max() > (_APART * 2) ** 2)
 
     def once(self, with_neighbours: bool) -> float:
         """The share of the mass in planes that were met once, and are far from all others or, if so asked, straight."""
@@ -113,15 +115,18 @@ def find(
     found = []
     for place, k in enumerate(chosen):
         part = allowance._replace(end=allowance.budget.spent + allowance.left / (len(chosen) - place))
-        found.append(_Edge(evaluator, thresholds[k], log_probabilities[k], part).searched(rng, trail))
+        found.append(
+            _Edge(evaluator, thresholds[k], log_probabilities[k], part).searched(
+                rng, trail, _MOST_CURVED // len(chosen)
+            )
+        )
     found = [each for each in found if len(each.depths)]
     if not found:
         return None
     normals, depths = (np.concatenate(field) for field in zip(*(each[:2] for each in found), strict=True))
     weights = np.concatenate([shares(log_ndtr(-each.depths)) + 1e-12 for each in found])
-    # Differences are never spent twice on one plane, and on a curve every tangent is met once.
-    counted = [each for each in found if evaluator.differentiates("score") and not each.follows_curve]
-    unseen = max((each.once(False) for each in counted), default=0)
+    # Differences are never spent twice on one plane, so they give no count.
+    unseen = max(each.branches * each.once(False) for each in found) if evaluator.differentiates("score") else 0
     return Found(Planes(normals, depths, weights / weights.sum()), unseen)
 
 
@@ -135,14 +140,15 @@ class _Edge:
             self.shallowest = -ndtri_exp(min(log_probability + _HEAVIEST, -1e-9))
             self.deepest = min(-ndtri_exp(log_probability + _LIGHTEST), _DEEPEST)
 
-    def searched(self, rng: np.random.Generator, trail: Points) -> Tangents:
+    def searched(self, rng: np.random.Generator, trail: Points, most_curved: int) -> Tangents:
         known = Tangents.none(self.evaluator.dimension)
-        while len(known.depths) < _MOST_PLANES and not known.follows_curve:
+        while len(known.depths) < _MOST_PLANES:
             new = self._projected(self._random_starts(rng, trail) if self.exact else self._unexplained(trail, known))
             if not len(new.depths):
                 break
-            known = known.joined(new).merged().pruned()
-            if self.exact and known.once(True) < _SETTLED_SHARE:
+            new = new if self.exact else new.joined(self._mirrored(new))
+            known = known.joined(new).merged().pruned(most_curved)
+            if self.exact and (known.once(True) < _SETTLED_SHARE or not known.branches):
                 break
         return known
 
@@ -196,12 +202,17 @@ class _Edge:
                 resting = straight | ((np.abs(beyond) < _SETTLED) & (still | (not left)))
                 # Starts that share their very first tangent lie on one flat piece, even if another hides its tip.
                 straight |= (tangents.meetings > 1) & (left == _MOST_PROJECTIONS - 1) & (beyond > _SETTLED)
-            found = found.joined(
-                tangents._replace(straight=straight | (not self.exact)).at(useful & (resting | straight))
-            )
+            found = found.joined(tangents._replace(straight=straight | (not self.exact)).at(useful))
             going_on = ~resting
             points, meetings = points[going_on], tangents.meetings[going_on]
         return found
+
+    def _mirrored(self, tangents: Tangents) -> Tangents:
+        """A limit on a magnitude has two sides, and one evaluation shows whether a plane has such a twin."""
+        twins = tangents._replace(normals=-tangents.normals)
+        if not self._affords(1):
+            return twins.at(np.zeros(0, int))
+        return twins.at(self._evaluated(twins.z).score > self.threshold - _SETTLED * twins.steepness)
 
     def _affords(self, count: int) -> bool:
         differences = 0 if self.exact else self.evaluator.cost(count * self.evaluator.dimension)

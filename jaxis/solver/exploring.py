@@ -24,6 +24,9 @@ _MANY_DIMENSIONS = 24
 _FAR = 3.0
 """So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
 _NECK = 5.0
+"""How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
+_BY_LUCK, _UNCOVERED = 2, math.log(1e4)
+"""The meetings of a mode that might as well have been missed, and its weight under a mixture that does miss it."""
 _NEGLECTED = 0.02
 """An output with a smaller effective share of the particles is explored for its own sake."""
 _MOST_NEGLECTED = 4
@@ -98,8 +101,18 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
         # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
         typical = np.median(search.aim.log_h(search.particles.points))
         search.has_neck = summit - typical > space.dimension + _NECK
-    lone = [mode.law for mode in found if mode.meetings <= 1 and not has_particles(search, mode.law)]
-    search.lone_modes = ellipsoids.evenly(lone) if lone else None
+    search.lone_modes = _lone(search, found)
+
+
+def _lone(search: Search, found: list[modes.Mode]) -> Ellipsoids | None:
+    """The modes that were met by luck. A bump on a ridge that the particles cover is no separate find."""
+    lone = [mode for mode in found if mode.meetings <= _BY_LUCK and not has_particles(search, mode.law)]
+    if lone and search.particles is not None and (sample := search.sample()) is not None:
+        covered, log_total = clustering.grown(sample), search.particles.log_integral(search.aim)
+        lone = [
+            mode for mode in lone if mode.log_top - log_total - covered.log_density(mode.law.loc[None])[0] > _UNCOVERED
+        ]
+    return ellipsoids.evenly([mode.law for mode in lone]) if lone else None
 
 
 def has_particles(search: Search, mode: Gaussian) -> bool:

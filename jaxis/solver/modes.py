@@ -16,8 +16,8 @@ from jaxis.solver.space import Space
 
 _MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
 """Modes times dimensions set the time of a mixture's density."""
-_MOST_QUIET_ROUNDS = 5
-"""Where there are several modes there may be more, so climbing goes on for a round for each, up to this many."""
+_WELL_MET = 8
+"""While a mode with some of the mass has been met fewer times than this, there may be rarer ones (Good and Turing)."""
 _MOST_STARTS = 64
 _JITTER = 1e-4
 """Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
@@ -37,13 +37,16 @@ _MOST_FAILURES = 3
 _NEGLIGIBLE = np.log(1e-7)
 """A mode with less of the mass is dropped."""
 _SETTLED_SHARE = 0.005
-"""Climbing goes on while modes met only once hold more of the mass than this (Good and Turing)."""
 
 
 class Mode(NamedTuple):
     law: Gaussian
     log_mass: float
     meetings: int
+
+    @property
+    def log_top(self) -> float:
+        return self.log_mass + float(self.law.log_density(self.law.loc[None])[0])
 
 
 def most_modes(dimension: int) -> int:
@@ -62,8 +65,8 @@ def find(
     modes: list[Mode] = []
     summit, quiet = -np.inf, 0
     count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
-    # Each given peak is climbed twice, since it is no chance find.
-    given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (2, 1))
+    # Each given peak is climbed often, since it is no chance find.
+    given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (_WELL_MET, 1))
     while allowance.covers(8 * evaluator.cost(count + len(given) + space.dimension)):
         widths = space.spread ** rng.uniform(-0.5, 1, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, space.dimension))])[: max(count, len(given))]
@@ -72,8 +75,9 @@ def find(
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
         quiet, given = 0 if len(modes) > known else quiet + 1, given[:0]
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
-        settled = masses @ [mode.meetings <= 1 for mode in modes] <= _SETTLED_SHARE * masses.sum()
-        if (settled and quiet >= min(len(modes) - 1, _MOST_QUIET_ROUNDS)) or len(modes) >= most_modes(space.dimension):
+        settled = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
+        # Where there are several modes there may be more, so each earns another round.
+        if (settled and quiet >= len(modes) - 1) or len(modes) >= most_modes(space.dimension):
             break
     return modes, summit
 

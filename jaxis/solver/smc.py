@@ -154,8 +154,9 @@ def follow(
         return Tempered(Cloud(points.without_slope(), start.log_s), stages, math.inf)
     points = Points.joined(kept or [points]).without_slope()
     cloud = Cloud(points, bridge.log_density(points) - log_mass + math.log(len(points)))
+    # One move leaves much of a stage's error to the next, so errors add up more than independent ones would.
     hurried = allowance.used > _KEPT_SHARES[0][0]
-    log_error = math.sqrt(max(variance, 0) + 1 / count) * (_HURRIED if hurried else 1)
+    log_error = math.sqrt(len(stages) * (max(variance, 0) + 1 / count)) * (_HURRIED if hurried else 1)
     return Tempered(cloud, stages, log_error if kept else math.inf)
 
 

@@ -14,7 +14,7 @@ from jaxis.solver.gaussian import log_standard
 _OFFSETS = np.array([-7, -4, -2, -1, -0.4, -0.05, 0.4, 1.2])
 """The edge may curve either way, so each plane has parallels. Each offset is about the log of the mass that it cuts."""
 _FIRST_PROFILE = np.array([0.06, 0.08, 0.1, 0.12, 0.16, 0.36, 0.08, 0.04])
-_LEAST_PROFILE = np.array([0.03, 0.03, 0.03, 0.03, 0.03, 0.03, 1e-4, 1e-4])
+_LEAST_PROFILE = np.array([0.05, 0.08, 0.07, 0.05, 0.04, 0.03, 1e-4, 1e-4])
 """The nearer planes keep some draws, since they guard the further ones."""
 _MOST_NUMBERS = 2**22
 """Of points times planes, at once."""
