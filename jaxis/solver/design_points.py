@@ -13,11 +13,13 @@ from jaxis.solver.budget import Allowance
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.planes import Planes
 from jaxis.solver.points import Points
+from jaxis.solver.splitting import chains_for
 
 _MOST_PLANES, _MOST_CURVED = 2000, 128
 """A curved edge has a new tangent everywhere, so only the heaviest of those are kept."""
+_PARALLEL = 1 - 1e-9
 _STRAIGHT = 1e-4
-"""A projection that lands this near the edge has followed a flat piece of it."""
+"""A first projection that lands this near the edge has followed a flat piece of it."""
 _MOST_PROJECTIONS = 8
 _SETTLED, _SAME, _APART = 0.15, 0.3, 2.0
 """Distances, in deviations: of a last step; between points that count as one; of a branch from all others."""
@@ -73,15 +75,18 @@ class Tangents(NamedTuple):
     def pruned(self, most_curved: int) -> "Tangents":
         """The heaviest first, without the negligible ones and all but a few of those that only touch a curve."""
         ordered = self.at(np.argsort(self.depths))
-        touching = ~ordered.straight & (ordered.meetings == 1)
-        matters = log_ndtr(-ordered.depths) > log_ndtr(-ordered.depths[:1]) + _LIGHTEST
-        return ordered.at(matters & (~touching | (np.cumsum(touching) <= most_curved)))
+        ordered = ordered.at(log_ndtr(-ordered.depths) > log_ndtr(-ordered.depths[:1]) + _LIGHTEST)
+        touching = ~ordered.straight & ~(ordered._tips() & (ordered.meetings > 1))
+        return ordered.at(~touching | (np.cumsum(touching) <= most_curved))
+
+    def _tips(self) -> np.ndarray:
+        """Of pruned tangents, those with no heavier one nearby."""
+        return ~np.tril(self._gaps() < _APART**2, -1).any(1)
 
     @property
     def branches(self) -> bool:
         """Whether the edge has flat pieces or separate tips. Along one smooth curve there is always another tangent."""
-        tips = self.at(self.straight | (self.meetings > 1))
-        return len(tips.depths) > 1 and (tips.straight.any() or tips._gaps().max() > (_APART * 2) ** 2)
+        return np.count_nonzero(self.straight | (self._tips() & (self.meetings > 1))) > 1
 
     def once(self, with_neighbours: bool) -> float:
         """The share of the mass in planes that were met once, and are far from all others or, if so asked, straight."""
@@ -153,9 +158,12 @@ class _Edge:
         return known
 
     def _random_starts(self, rng: np.random.Generator, trail: Points) -> np.ndarray:
-        count = self.evaluator.budget.walkers
+        count = chains_for(self.evaluator)
         return np.vstack(
-            [trail.z[rng.integers(len(trail), size=count)], rng.standard_normal((count, trail.z.shape[1]))]
+            [
+                np.unique(trail.z[rng.integers(len(trail), size=count)], axis=0),
+                rng.standard_normal((count, trail.z.shape[1])),
+            ]
         )
 
     def _unexplained(self, trail: Points, known: Tangents) -> np.ndarray:
@@ -194,14 +202,14 @@ class _Edge:
             points = self._evaluated(tangents.z)
             beyond = (points.score - self.threshold) / tangents.steepness
             useful = (beyond > -_SETTLED) & (tangents.depths > self.shallowest) & (tangents.depths < self.deepest)
-            straight = np.abs(beyond) < _STRAIGHT
+            straight = (np.abs(beyond) < _STRAIGHT) & (left == _MOST_PROJECTIONS - 1)
             resting = useful  # Differences are too dear to spend on a plane that already serves.
             if self.exact:
                 turn = points.slope / np.linalg.norm(points.slope, axis=1, keepdims=True) - tangents.normals
                 still = np.linalg.norm(turn, axis=1) * np.abs(tangents.depths) < _SETTLED
-                resting = straight | ((np.abs(beyond) < _SETTLED) & (still | (not left)))
+                resting = (np.abs(beyond) < _STRAIGHT) | ((np.abs(beyond) < _SETTLED) & (still | (not left)))
                 # Starts that share their very first tangent lie on one flat piece, even if another hides its tip.
-                straight |= (tangents.meetings > 1) & (left == _MOST_PROJECTIONS - 1) & (beyond > _SETTLED)
+                straight |= (left == _MOST_PROJECTIONS - 1) & (np.sum(tangents.normals @ normals.T > _PARALLEL, 1) > 1)
             found = found.joined(tangents._replace(straight=straight | (not self.exact)).at(useful))
             going_on = ~resting
             points, meetings = points[going_on], tangents.meetings[going_on]

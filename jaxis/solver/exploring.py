@@ -204,7 +204,7 @@ def explore_event(search: Search) -> None:
 
 def _target_points(search: Search) -> tuple[Points, float, Gaussian] | None:
     """Even points of the target, its log mass, and a Gaussian like it."""
-    d, count = search.space.dimension, splitting.CHAIN_LENGTH * search.budget.walkers
+    d, count = search.space.dimension, splitting.CHAIN_LENGTH * splitting.chains_for(search.evaluator)
     if search.space.own:
         return search.evaluator.points(search.rng.standard_normal((count, d))), 0.0, Gaussian.upright(np.zeros(d), 1.0)
     aim = search.aim.only(-1)

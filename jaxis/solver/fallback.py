@@ -36,7 +36,7 @@ def splitting_error(search: Search, most: int) -> float:
     """Roughly, the relative error that frozen splitting would have. Infinite if it cannot be used."""
     if not search.space.own or search.log_error == math.inf or _chains(search, most) < _FEWEST_CHAINS:
         return math.inf
-    return search.log_error * math.sqrt(search.budget.walkers / (_REPLICATES * _chains(search, most)))
+    return search.log_error * math.sqrt(splitting.chains_for(search.evaluator) / (_REPLICATES * _chains(search, most)))
 
 
 def _chains(search: Search, most: int) -> int:

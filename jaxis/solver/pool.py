@@ -30,13 +30,21 @@ class Pool:
         self._runs: list[tuple[Law, int]] = []
         self.cloud: Cloud | None = None
         self._log_factors = np.zeros(0)
+        self._known: dict[int, tuple[Law, np.ndarray]] = {}
+
+    def _log_density(self, law: Law, z: np.ndarray) -> np.ndarray:
+        """At the pool's points `z`. Only those that are new to the law cost anything."""
+        known = self._known.get(id(law), (law, np.zeros(0)))[1]
+        if len(known) < len(z):
+            self._known[id(law)] = law, (known := np.append(known, law.log_density(z[len(known) :])))
+        return known
 
     def add(self, law: Law, points: Points, log_q: np.ndarray, log_factors: np.ndarray) -> None:
         under_all = [earlier.log_density(points.z) + math.log(n) for earlier, n in self._runs]
         log_s = log_sum(np.array([*under_all, log_q + math.log(len(points))]), 0)
         if self.cloud is not None:
             old = self.cloud.points
-            under_new = law.log_density(old.z) + math.log(len(points))
+            under_new = self._log_density(law, old.z) + math.log(len(points))
             log_s = np.append(np.logaddexp(self.cloud.log_s + self._log_factors, under_new), log_s)
             points = Points.joined([old, points])
         self._runs.append((law, len(log_q)))
@@ -50,7 +58,7 @@ class Pool:
         """The relative variance of h / q for one draw."""
         if self.cloud is None or not self.informs(aim):
             return math.inf
-        log_q = law.log_density(self.cloud.points.z) - self.cloud.log_s
+        log_q = self._log_density(law, self.cloud.points.z) - self.cloud.log_s
         return relative_variance(self.cloud.log_weights(aim), log_q, self.n)
 
     def polished(self, law: Law, aim: Aim) -> Law:
@@ -84,7 +92,7 @@ class Pool:
     def _most_telling(self, law: Law, aim: Aim, cloud: Cloud) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Points, their log h / s, and their log s."""
         z, log_h = cloud.points.z, cloud.log_weights(aim)
-        log_q = law.log_density(z) - cloud.log_s
+        log_q = self._log_density(law, z) - cloud.log_s
         importance = np.log(shares(log_h) + shares(log_q) + shares(_tilted(log_h, log_q, 2)))
         kept, floor = sampling.by_priority(sampling.priorities(self.rng, importance), _MOST_POINTS)
         boost = np.maximum(floor - importance[kept], 0)

@@ -17,6 +17,8 @@ CHAIN_LENGTH = 8
 """Every point of a chain is kept (Dau and Chopin), so a level holds this many points for each chain."""
 _PASSING_SHARES = ((0.4, 1 / 8), (0.7, 1 / 24), (math.inf, 1 / 100))
 """Until so much of the allowance is used, this share of points passes each level. So a deep event is hurried."""
+_MOST_CHAINS = 256
+"""The levels only guide a proposal, so more would be better spent on its final run."""
 _MOST_STALLS = 3
 """Levels in a row on which every score is the same, before the climb is given up."""
 _CORRELATION = 4.0
@@ -37,6 +39,10 @@ class Split(NamedTuple):
     """Roughly, that of the last level's probability. It is infinite if the goal was not reached."""
 
 
+def chains_for(evaluator: Evaluator) -> int:
+    return evaluator.cost(min(evaluator.budget.walkers, _MOST_CHAINS))
+
+
 def above(height: float) -> Callable[[Points], np.ndarray]:
     return lambda points: np.where(points.score > height, points.log_density, -np.inf)
 
@@ -52,11 +58,11 @@ def split(
     allowance: Allowance,
 ) -> Split:
     """From even `points` of a target of that mass, up to the score `top` or down to the probability `log_tail`."""
-    chains, step, stalls, variance = evaluator.budget.walkers, 1.0, 0, 0.0
+    chains, step, stalls, variance = chains_for(evaluator), 1.0, 0, 0.0
     levels: list[Level] = []
     slices: list[Cloud] = []
     log_share, arrived = 0.0, False
-    while not arrived and stalls < _MOST_STALLS and allowance.covers(evaluator.cost(chains) * (CHAIN_LENGTH - 1)):
+    while not arrived and stalls < _MOST_STALLS and allowance.covers(chains * (CHAIN_LENGTH - 1)):
         share = next(share for used, share in _PASSING_SHARES if allowance.used < used)
         height = min(_height(points.score, max(share, math.exp(min(log_tail - log_share, -0.1)))), top)
         stalls = 0 if np.any(points.score > height) else stalls + 1
