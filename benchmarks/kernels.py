@@ -47,7 +47,7 @@ def measure(quick: bool) -> Tables:
             lambda: gamma.sample(key, n),
             jax.jit(lambda key=key: jax.random.gamma(key, 2.5, (n,))),
         ),
-        "asian-call written out in scalars, against `vmap`": either(batching, "_UNROLL_FROM_DRAWS", 0, float("inf")),
+        "asian-call written out in scalars, against `vmap`": either(batching, "LONG_RUN", 0, float("inf")),
     }
     rows = []
     for name, (ours, theirs) in contests.items():

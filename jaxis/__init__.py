@@ -27,6 +27,7 @@ from jaxis.solver.solve import solve
 from jaxis.storage import load, save
 from jaxis.targets.numpyro_model import from_numpyro
 from jaxis.targets.regions import Unnormalized
+from jaxis.tuning.loss import loss
 from jaxis.tuning.tune import tune
 from jaxis.weighted import WeightedSample
 
@@ -37,7 +38,7 @@ __all__ = [
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
     "LogNormal", "Gumbel", "Weibull", "Pareto", "Dirichlet", "Bernoulli", "Categorical", "Poisson", "Binomial",
     "Mixture", "Defensive", "Truncated", "Joint", "GaussianCopula", "Vegas", "Custom", "Family",
-    "estimate", "replicate", "tune", "solve", "sample", "compare", "save", "load",
+    "estimate", "replicate", "tune", "loss", "solve", "sample", "compare", "save", "load",
     "Estimate", "Replicates", "Tuned", "WeightedSample", "Status", "ReliabilityWarning",
     "gallery",
 ]

@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,7 +21,10 @@ from jaxis.results import Replicates, output_names
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """Prints as a table with a column for each proposal. The variance ratio is the first one's over each."""
+    """Prints as a table with a column for each proposal.
+
+    The variance ratio is the first one's over each, for equal draws. The efficiency is the same for equal time.
+    """
 
     runs: dict[str, Replicates]
     seconds: dict[str, float]
@@ -28,27 +32,37 @@ class Comparison:
     exact: Tree
 
     def __repr__(self) -> str:
-        columns = [self._statistics(run) for run in self.runs.values()]
+        runs = {
+            name: jax.device_get(run) for name, run in self.runs.items()
+        }  # On the device, each small step would compile.
+        columns, seconds = [self._statistics(run) for run in runs.values()], np.array(list(self.seconds.values()))
         tables = []
-        for index, output in enumerate(output_names(next(iter(self.runs.values())).mean)):
+        for index, output in enumerate(output_names(next(iter(runs.values())).mean)):
             cells = [{label: numbers[index] for label, numbers in column.items()} for column in columns]
+            variances = np.array([cell["variance"] for cell in cells])
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = [cells[0]["variance"] / cell["variance"] if cells[0]["variance"] else np.nan for cell in cells]
-            rows = [[output, *self.runs]]
+                ratios = (variances[0] or np.nan) / variances
+            rows = [[output, *runs]]
             rows += [[label, *(format(cell[label], _FORMATS[label]) for cell in cells)] for label in cells[0]]
-            rows.append(["variance ratio", *(f"{r:,.0f}" if r >= 1000 else f"{r:.3g}" for r in ratios)])
-            rows.append(["flagged", *(f"{np.mean(run.status != 0):.1%}" for run in self.runs.values())])
-            rows.append(["time", *(f"{seconds:.3g} s" for seconds in self.seconds.values())])
+            rows.append(["variance ratio", *map(_ratio, ratios)])
+            rows.append(["flagged", *(f"{np.mean(run.status != 0):.1%}" for run in runs.values())])
+            rows.append(["time", *(f"{each:.3g} s" for each in seconds)])
+            rows.append(["efficiency", *map(_ratio, ratios * seconds[0] / seconds)])
             tables.append(_aligned(rows))
-        flags = [f"{name}: {describe(run.status)}" for name, run in self.runs.items() if not run.ok.all()]
+        flags = [f"{name}: {describe(run.status)}" for name, run in runs.items() if not run.ok.all()]
         return "\n\n".join([*tables, "\n".join(flags)] if flags else tables)
 
+    @np.errstate(all="ignore")
     def _statistics(self, run: Replicates) -> dict[str, np.ndarray]:
         found = {"estimate": on_host(run.mean), "variance": on_host(run._spread) ** 2}
         if self.exact is not None:
             found = {"exact": on_host(run._like_values(self.exact)), **found, "bias": on_host(run.bias(self.exact))}
             found |= {"RMSE": on_host(run.rmse(self.exact)), "95% coverage": on_host(run.coverage(self.exact))}
         return found
+
+
+def _ratio(ratio: float) -> str:
+    return f"{ratio:,.0f}" if ratio >= 1000 else f"{ratio:.3g}"
 
 
 _FORMATS = {
@@ -89,13 +103,18 @@ def compare(
     if not isinstance(proposals, Mapping):
         proposals = {f"{i}: {'plain' if q is None else type(q).__name__}": q for i, q in enumerate(proposals)}
     count = checks.count("replicates", replicates, 2, checks.MAX_REPLICATES)
+    inputs, programs = {}, {}
+    with ThreadPoolExecutor() as compilers:  # XLA compiles one program while Python traces the next.
+        for name, proposal in proposals.items():
+            inputs[name], options = run_arguments(key, problem, proposal, n, points, None, None, None)
+            programs[name] = compilers.submit(
+                compiled_replicate.lower(*inputs[name], 0, **options, count=count).compile
+            )
     runs, seconds = {}, {}
-    for name, proposal in proposals.items():
-        inputs, options = run_arguments(key, problem, proposal, n, points, None, None, None)
-        ready = compiled_replicate.lower(*inputs, 0, **options, count=count, one_block=False).compile()
+    for name, program in programs.items():
         start = time.perf_counter()
-        runs[str(name)] = jax.block_until_ready(ready(*inputs, 0))[0]
+        runs[str(name)] = jax.block_until_ready(program.result()(*inputs[name], 0))[0]
         seconds[str(name)] = time.perf_counter() - start
         if exact is not None:
-            runs[str(name)]._like_values(exact)  # Refuses a wrong shape now, and not when printed.
+            jax.device_get(runs[str(name)])._like_values(exact)  # Refuses a wrong shape now, and not when printed.
     return Comparison(runs, seconds, exact)

@@ -13,13 +13,13 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import bits, checks, gradients
 from jaxis.core import progress as progress_bar
-from jaxis.core.debugging import public
-from jaxis.core.pytree import Tree, size
+from jaxis.core.debugging import public, under_transformation
+from jaxis.core.pytree import Tree, is_batched, is_traced, size
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.engine import devices, summary
 from jaxis.engine import points as point_sets
-from jaxis.engine.batching import even_parts
+from jaxis.engine.batching import LONG_RUN, even_parts
 from jaxis.engine.loop import Loop, Tally
 from jaxis.engine.terms import Controls
 from jaxis.problems import Problem
@@ -28,6 +28,7 @@ from jaxis.weighted import WeightedSample
 
 _BLOCK_DRAWS = 2**21
 """With a progress bar, Python gets control back, and so sees Ctrl-C, after about this many draws."""
+_USUAL_SWEEP = 2048
 _KEPT = {
     "value": "values",
     "stderr": "stderrs",
@@ -63,7 +64,9 @@ def estimate(
     inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
 
     def run(problem: Problem) -> Estimate:
-        return _estimate(*inputs._replace(problem=problem), **options)
+        return _estimate(
+            *inputs._replace(problem=problem), **options, swept=under_transformation() and is_batched(inputs)
+        )
 
     result = run(inputs.problem)
     report("estimate", result.status, result.nonfinite, inputs.problem, run)
@@ -95,7 +98,13 @@ def replicate(
     def run(problem: Problem) -> tuple[Replicates, jax.Array]:
         block = functools.partial(compiled_replicate, *inputs._replace(problem=problem), **options, count=count)
         with progress_bar.bar(progress, count, "replicate", inputs) as advance:
-            return _in_blocks(block, count, advance) if progress else block(0, one_block=False)
+            if progress:
+                return _in_blocks(block, count, advance)
+        brief = count * options["n"] < LONG_RUN and mesh is None and not (under_transformation() or is_traced(inputs))
+        runs, nonfinite, tails = block(0, tails_later=brief)
+        if tails is not None and (heavy := tails.flags_on_host(options["n"])).any():
+            runs = dataclasses.replace(runs, status=jax.device_put(np.asarray(runs.status) | heavy))
+        return runs, nonfinite
 
     runs, nonfinite = run(inputs.problem)
     report("estimate", runs.status, nonfinite, inputs.problem, run)
@@ -157,7 +166,7 @@ def _refusing_gradients(fields: dict[str, Any], inputs: Tree) -> dict[str, Any]:
     }
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size"))
+@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "swept"))
 def _estimate(
     key: jax.Array,
     problem: Problem,
@@ -168,19 +177,29 @@ def _estimate(
     points: str,
     mesh: Mesh | None,
     chunk_size: int | None,
+    swept: bool,
 ) -> Estimate:
+    """A `swept` estimate is one of many under `vmap`, and so is compiled for speed even if it is short."""
+
     def on_device(
         seed: jax.Array, problem: Problem, proposal: Distribution | None, controls: Controls | None
     ) -> Estimate:
         point_set = point_sets.point_set(points, n)
-        loop = Loop(problem, proposal, point_set, total_draws=n, controls=controls, chunk_size=chunk_size)
+        loop = Loop(
+            problem,
+            proposal,
+            point_set,
+            total_draws=n * (_USUAL_SWEEP if swept else 1),
+            controls=controls,
+            chunk_size=chunk_size,
+        )
         return _concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed))
 
     result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
     return Estimate(**_refusing_gradients(dict(vars(result)), proposal))
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block"))
+@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block", "tails_later"))
 def compiled_replicate(
     key: jax.Array,
     problem: Problem,
@@ -193,9 +212,10 @@ def compiled_replicate(
     mesh: Mesh | None,
     chunk_size: int | None,
     count: int,
-    one_block: bool,
-) -> tuple[Replicates, jax.Array]:
-    """The replicates from `first` on: all `count` of them, or one block's worth."""
+    one_block: bool = False,
+    tails_later: bool = False,
+) -> tuple[Replicates, jax.Array, summary.Tails | None]:
+    """The replicates from `first` on: all `count` of them, or one block's worth. Their tails may be left unfitted."""
     point_set, workers = point_sets.point_set(points, n), 1 if mesh is None else mesh.size
     degrees_of_freedom: list[int] = []  # Known only once the controls have been traced.
 
@@ -208,15 +228,15 @@ def compiled_replicate(
         steps = even_parts(steps, max(min(steps // 100, _BLOCK_DRAWS // (batch * n)), 1)) if one_block else steps
         first += 0 if mesh is None else lax.axis_index(mesh.axis_names) * steps * batch
         indices = (first + jnp.arange(steps * batch, dtype=jnp.int32)).reshape(steps, batch)
-        seeds = jax.vmap(jax.vmap(lambda i: bits.seed_of(jax.random.fold_in(key, i))))(indices)
+        seeds = jax.vmap(jax.vmap(functools.partial(bits.folded_in, key)))(indices)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def run_batch(seeds: jax.Array) -> dict[str, Any]:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
             fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.doubts))(tallies)
-            heavy = summary.tail_flags(lax.stop_gradient(tallies.moments), loop.form, n)
-            fields["status"] |= heavy
-            return {name: fields.get(name) for name in _KEPT}
+            tails = summary.Tails.of(lax.stop_gradient(tallies.moments), loop.form, n)
+            fields["status"] |= 0 if tails_later else tails.flags(n)
+            return {name: fields.get(name) for name in _KEPT} | {"tails": tails if tails_later else None}
 
         degrees_of_freedom.append(summary.degrees_of_freedom(loop.form, point_set))
 
@@ -226,15 +246,15 @@ def compiled_replicate(
     fields = devices.on_each(mesh, on_device, key, first, problem, proposal, controls)
     evaluations = len(fields["status"]) * n
     fields = jax.tree.map(lambda leaf: leaf[:count], _refusing_gradients(fields, proposal))
-    nonfinite = fields.pop("nonfinite")
+    nonfinite, tails = fields.pop("nonfinite"), fields.pop("tails")
     named = {_KEPT[name]: field for name, field in fields.items()}
-    return Replicates(**named, dof=degrees_of_freedom[0], evaluations=evaluations), nonfinite
+    return Replicates(**named, dof=degrees_of_freedom[0], evaluations=evaluations), nonfinite, tails
 
 
 def _in_blocks(run: Any, count: int, advance: Any) -> tuple[Replicates, jax.Array]:
     blocks, done = [], 0
     while done < count:
-        blocks.append(jax.device_get(run(done, one_block=True)))
+        blocks.append(jax.device_get(run(done, one_block=True)[:2]))
         length = len(blocks[-1][0].status)
         advance(min(length, count - done))
         done += length

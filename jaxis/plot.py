@@ -18,7 +18,7 @@ from jaxis.distributions.base import Distribution, draws
 from jaxis.engine import terms
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates, Tuned
-from jaxis.tuning import objectives
+from jaxis.tuning import observing
 from jaxis.tuning.grid import grid_of
 from jaxis.weighted import WeightedSample
 
@@ -151,8 +151,8 @@ def history(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
 def _heights(problem: Problem, proposal: Distribution, flat: jax.Array) -> tuple[jax.Array, jax.Array]:
     problem, proposal, self_normalized = problems.matched(problem, proposal)
     x = unravel(flat, proposal._template())
-    seen = objectives.observe(problem, x)
-    log_h = objectives.Integrand(problem.log, self_normalized).log_magnitude(seen, jnp.zeros(len(flat)))
+    seen = observing.observe(problem, x)
+    log_h = observing.Integrand(problem.log, self_normalized).log_magnitude(seen, jnp.zeros(len(flat)))
     return log_h, jax.vmap(proposal._log_prob)(x)
 
 

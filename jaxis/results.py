@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxis.core.arrays import constant, namespace
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, describe, is_traced
@@ -115,7 +117,13 @@ class Replicates(_Flagged):
 
     def _average(self, function: Any, *others: Tree) -> Tree:
         """The mean over replicates of `function(values, stderrs, *others)`, for each output."""
-        return jax.tree.map(lambda *leaves: jnp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others)
+        return jax.tree.map(
+            lambda *leaves: self._xp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others
+        )
+
+    @property
+    def _xp(self) -> ModuleType:
+        return namespace(self.status)
 
     @property
     def _axis(self) -> int:
@@ -127,7 +135,7 @@ class Replicates(_Flagged):
 
         def spread(exact: jax.Array, values: jax.Array) -> jax.Array:
             shape = values.shape[: self._axis] + values.shape[self._axis + 1 :]
-            return jnp.expand_dims(jnp.broadcast_to(exact, shape), self._axis)
+            return self._xp.expand_dims(self._xp.broadcast_to(self._xp.asarray(exact), shape), self._axis)
 
         try:
             return jax.tree.map(spread, exact, self.values)
@@ -136,20 +144,22 @@ class Replicates(_Flagged):
 
     def _root_mean_square(self, tree: Tree) -> Tree:
         def one(x: jax.Array) -> jax.Array:
-            unit = jnp.max(jnp.abs(x), self._axis, keepdims=True)  # Squares may leave the range of float32.
-            unit = jax.lax.stop_gradient(jnp.where(unit > 0, unit, 1))
-            return jnp.sqrt(jnp.mean(jnp.abs(x / unit) ** 2, self._axis)) * jnp.squeeze(unit, self._axis)
+            unit = self._xp.max(self._xp.abs(x), self._axis, keepdims=True)  # Squares may leave the range of float32.
+            unit = constant(self._xp.where(unit > 0, unit, 1))
+            return self._xp.sqrt(self._xp.mean(self._xp.abs(x / unit) ** 2, self._axis)) * self._xp.squeeze(
+                unit, self._axis
+            )
 
         return jax.tree.map(one, tree)
 
     def _errors(self, exact: Tree) -> Tree:
-        return jax.tree.map(jnp.subtract, self.values, self._like_values(exact))
+        return jax.tree.map(self._xp.subtract, self.values, self._like_values(exact))
 
     @property
     def mean(self) -> Tree:
         """The mean of the values."""
         rough = self._average(lambda values, _: values)
-        return jax.tree.map(jnp.add, rough, self.bias(rough))
+        return jax.tree.map(self._xp.add, rough, self.bias(rough))
 
     @property
     def _spread(self) -> Tree:
@@ -161,7 +171,7 @@ class Replicates(_Flagged):
     @property
     def variance(self) -> Tree:
         """The variance of the values."""
-        return jax.tree.map(jnp.square, self._spread)
+        return jax.tree.map(self._xp.square, self._spread)
 
     def bias(self, exact: Tree) -> Tree:
         """The mean of the values, less `exact`."""
@@ -174,16 +184,18 @@ class Replicates(_Flagged):
     @public
     def coverage(self, exact: Tree, level: float = 0.95) -> Tree:
         """The share of intervals that hold `exact`. A replicate with no hits counts as the interval [0, 0]."""
-        quantile = _t_quantile(level, jnp.array(float(self.dof)))
-        return self._average(lambda _, stderrs, error: jnp.abs(error) <= quantile * stderrs, self._errors(exact))
+        quantile = _t_quantile(level, self._xp.array(float(self.dof)))
+        return self._average(lambda _, stderrs, error: self._xp.abs(error) <= quantile * stderrs, self._errors(exact))
 
     def _lines(self) -> list[str]:
         def line(mean: Any, spread: Any, reported: Any) -> str:
             shown = _with_error(mean, spread / math.sqrt(count))
             return f"{shown}, spread {_short(spread)}, reported error {_short(reported)}"
 
+        runs = jax.device_get(self)  # On the device, each small step would compile.
         count, flagged = self.status.shape[-1], np.count_nonzero(self.status)
-        lines = _per_output(line, self.mean, self._spread, self._root_mean_square(self.stderrs))
+        with np.errstate(all="ignore"):
+            lines = _per_output(line, runs.mean, runs._spread, runs._root_mean_square(runs.stderrs))
         verdict = f"{flagged:,} flagged: {flags.describe(self.status)}" if flagged else "none flagged"
         return [*lines, f"{count:,} replicates, {self.evaluations:,} evaluations, {verdict}"]
 
@@ -224,7 +236,7 @@ def _t_quantile(level: float, dof: jax.Array) -> jax.Array:
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, but it is {level!r}")
     known = np.array([1e18, *range(256, 0, -1)], float)
-    return jnp.interp(1 / dof, 1 / known, scipy.special.stdtrit(known, 0.5 + float(level) / 2))
+    return namespace(dof).interp(1 / dof, 1 / known, scipy.special.stdtrit(known, 0.5 + float(level) / 2))
 
 
 def output_names(value: Tree) -> list[str]:

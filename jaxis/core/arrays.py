@@ -71,7 +71,8 @@ def largest(values: Array, count: int) -> Array:
     """The `count` largest of a vector, in falling order."""
     if namespace(values) is np:
         return np.sort(np.partition(values, -count)[-count:])[::-1]
-    return jax.lax.top_k(values, count)[0]
+    # Without the barrier, XLA merges later slices into it, and then sorts the whole vector.
+    return jax.lax.optimization_barrier(jax.lax.top_k(values, count))[0]
 
 
 def each_row(function: Callable[[Array], Array], rows: Array) -> Array:

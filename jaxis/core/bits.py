@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 COLUMN_BITS = 20
 """The second counter word holds the column here, the high bits of the index above, and a tag on top."""
@@ -16,6 +18,9 @@ COLUMN_BITS = 20
 PICK_COLUMN = 2**COLUMN_BITS - 1
 KEY_COLUMN = 2**COLUMN_BITS - 2
 _TAG = 0xF000_0000
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+DRAW_ROUNDS = 13
+"""The fewest with which Salmon, Moraes, Dror and Shaw found Threefry-2x32 to pass BigCrush. Seeds get all 20."""
 
 Words = tuple[jax.Array, jax.Array]
 
@@ -24,11 +29,6 @@ class Stream(enum.IntEnum):
     """Purposes whose draws must not overlap those of an estimate made with the same key."""
 
     TUNING = enum.auto()
-    WIDE = enum.auto()
-    EXPLORING = enum.auto()
-    FITTING = enum.auto()
-    PROJECTING = enum.auto()
-    RUNS = enum.auto()
 
 
 @jax.jit
@@ -53,17 +53,29 @@ def as_key(words: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-@jax.jit
-def threefry(seed: jax.Array, a: jax.Array, b: jax.Array) -> Words:
-    """Threefry-2x32 with 20 rounds: the same bits as JAX's default generator.
+def folded_in(key: jax.Array, index: jax.Array) -> jax.Array:
+    """`seed_of(jax.random.fold_in(key, index))`, in a smaller program for JAX's default kind of key."""
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    key = key if typed else jax.random.wrap_key_data(key)
+    if key.dtype != jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), jnp.uint32)).dtype:
+        return seed_of(jax.random.fold_in(key, index))
+    words = threefry(jax.random.key_data(key), jnp.uint32(0), index.astype(jnp.uint32))
+    return derive(jnp.stack(words), 0, 0)
+
+
+@functools.partial(jax.jit, static_argnames="rounds")
+def threefry(seed: jax.Array, a: jax.Array, b: jax.Array, rounds: int = 20) -> Words:
+    """Threefry-2x32. With 20 rounds it gives the same bits as JAX's default generator.
 
     JAX runs the rounds as a loop on CPU. Unrolled, they fuse into one vector kernel (docs/benchmarks.md).
     """
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(a + keys[0], b + keys[1])
-    for block in range(5):
-        for shift in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
-            a = a + b
-            b = ((b << shift) | (b >> (32 - shift))) ^ a
-        a, b = a + keys[(block + 1) % 3], b + (keys[(block + 2) % 3] + jnp.uint32(block + 1))
+    for done in range(1, rounds + 1):
+        shift = _ROTATIONS[(done - 1) % len(_ROTATIONS)]
+        a = lax.add(a, b)
+        b = lax.bitwise_xor(lax.shift_left(b, np.uint32(shift)) | lax.shift_right_logical(b, np.uint32(32 - shift)), a)
+        if done % 4 == 0:
+            block = done // 4
+            a, b = a + keys[block % 3], b + (keys[(block + 1) % 3] + np.uint32(block))
     return a, b

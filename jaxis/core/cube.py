@@ -21,6 +21,7 @@ from jaxis.core.pytree import float_type
 _OFFSET = 8.0
 _SHAPE = {"float32": (2.0**-40, 13), "float64": (2.0**-65, 31)}
 """For each type, the least tail probability of `to_normal` and the degree of its polynomial."""
+_LOG_DEGREE = {"float32": 7, "float64": 18}
 
 
 def from_words(words: Words) -> jax.Array:
@@ -95,9 +96,15 @@ def _log(y: jax.Array) -> jax.Array:
     root_half = np.array(math.sqrt(0.5), y.dtype).view(integer)
     bits = lax.bitcast_convert_type(y, integer) - root_half
     mantissa = lax.bitcast_convert_type((bits & (2**info.nmant - 1)) + root_half, y.dtype)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial([2 / (2 * k + 1) for k in range(info.nmant // 5)], ratio * ratio)
-    return (bits >> info.nmant).astype(y.dtype) * math.log(2) + ratio * series
+    series = _polynomial(_log_polynomial(_LOG_DEGREE[y.dtype.name]), mantissa - 1)
+    return (bits >> info.nmant).astype(y.dtype) * math.log(2) + (mantissa - 1) * series
+
+
+@functools.cache
+def _log_polynomial(degree: int) -> list[float]:
+    """Interpolates log(1 + t) / t. A series in a quotient would be shorter, but XLA gives a division its own kernel."""
+    series = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, degree, [0.5**0.5 - 1, 2**0.5 - 1])
+    return series.convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef.tolist()
 
 
 def _polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:

@@ -99,6 +99,13 @@ def call_refusing_jumps(function: Callable[[Tree], Tree], x: Tree, limits: Tree)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
+def first_jump(function: Callable[[Tree], Tree], x: Tree) -> str | None:
+    """The name of a step by which `function` may jump as `x` moves."""
+    program = jax.make_jaxpr(function)(x).jaxpr
+    steps = jaxprs.steps(program, [_DRAWN | _MOVING] * len(program.invars), _spread)
+    return next((step.equation.primitive.name for step in steps if _may_jump(step) and not _is_trusted(step)), None)
+
+
 def _unnamed(traced: core.ClosedJaxpr) -> Any:
     return traced.jaxpr.debug_info.with_unknown_names()
 

@@ -57,10 +57,10 @@ class Indices(NamedTuple):
     def words(self, seed: jax.Array, width: int) -> bits.Words:
         columns = self.per_column(jnp.arange(width, dtype=jnp.uint32))
         high = self.per_draw(self.high) << bits.COLUMN_BITS
-        return bits.threefry(seed, self.per_draw(self.low), high | columns)
+        return bits.threefry(seed, self.per_draw(self.low), high | columns, bits.DRAW_ROUNDS)
 
     def column(self, seed: jax.Array, column: int) -> bits.Words:
-        return bits.threefry(seed, self.low, self.high << bits.COLUMN_BITS | jnp.uint32(column))
+        return bits.threefry(seed, self.low, self.high << bits.COLUMN_BITS | jnp.uint32(column), bits.DRAW_ROUNDS)
 
 
 def first_indices(n: int) -> Indices:

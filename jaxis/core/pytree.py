@@ -255,3 +255,8 @@ def statically(question: Callable[..., T], *trees: Tree) -> T:
     answers = []
     jax.eval_shape(lambda *traced: answers.append(question(*traced)), *trees)
     return answers[0]
+
+
+def is_batched(tree: Tree) -> bool:
+    """Whether `vmap` is mapping over some leaf. It is only a hint, since JAX has no public way to ask."""
+    return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))

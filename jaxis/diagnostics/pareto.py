@@ -13,6 +13,8 @@ FLAT = -1.0
 """The shape reported for a tail with no spread: a perfect proposal, and not a failed fit."""
 
 _LEAST_TAIL = 5
+_EQUAL = 1e-3
+"""Terms that differ by less than this share have no tail to speak of."""
 
 
 def tail_length(n: int) -> int:
@@ -74,11 +76,12 @@ def smooth(log_weights: jax.Array) -> jax.Array:
     return log_weights.at[places[:-1]].set(jnp.where(usable, fitted, logs[:-1]))
 
 
-def worth_fitting(peak: Array, magnitude: Array, variance: Array, n: float) -> Array:
+def worth_fitting(peak: Array, mean: Array, magnitude: Array, variance: Array, n: float) -> Array:
     """Whether the largest term stands out enough for its tail to matter.
 
     With k above 0.7, that term alone holds a good part of the variance. If it does not, a large fitted k
     is noise or describes a tail too small to move the estimate, and replicates can skip the fit.
     """
     lead = peak - magnitude
-    return (lead > 1e-3 * magnitude) & (lead**2 > max(0.02, 5 / math.sqrt(n)) * n * variance)
+    unequal = peak * magnitude > (1 + _EQUAL) * (variance + mean**2)  # Unlike the hits of plain Monte Carlo.
+    return unequal & (lead > _EQUAL * magnitude) & (lead**2 > max(0.02, 5 / math.sqrt(n)) * n * variance)

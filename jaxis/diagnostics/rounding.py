@@ -35,7 +35,8 @@ def coarseness(proposal: Distribution) -> jax.Array:
     drawn = jax.tree.leaves(jax.vmap(draw_all)(picks.astype(float_type())))
     for x, fixed in zip(drawn, _fixed_inputs(proposal, noise) or [False] * len(drawn), strict=True):
         if jnp.issubdtype(x.dtype, jnp.floating):
-            low, high = x.min(1), x.max(1)
+            probes = jnp.unstack(x, axis=1)  # Unlike a reduction, this fuses with the draws.
+            low, high = functools.reduce(jnp.minimum, probes), functools.reduce(jnp.maximum, probes)
             width = jnp.maximum((high - low) / 3, info.tiny)  # Eight normal draws span about three deviations.
             ratio = jnp.abs(low / 2 + high / 2) * (jnp.finfo(x.dtype).eps / 2) / width
             # Other libraries give counts as floats, and those may well all be the same.

@@ -16,8 +16,8 @@ _CPU_DRAWS, _CPU_NUMBERS = 2**18, 2**20
 _ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS = 2**24, 2**26
 """Elsewhere it should fill the device. No array of a batch then exceeds 256 MB in float32."""
 
-_UNROLL_FROM_DRAWS = 2**21
-"""Unrolling costs compile time, which a shorter run does not win back."""
+LONG_RUN = 2**21
+"""A faster program takes longer to compile, which a run of fewer draws does not win back."""
 _UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
 
 
@@ -39,7 +39,7 @@ class Batched:
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
         """How many draws to work on at once."""
-        self._unrolled = cpu and total_draws >= _UNROLL_FROM_DRAWS and widest <= _UNROLL_ARRAY and _is_short(steps)
+        self._unrolled = cpu and total_draws >= LONG_RUN and widest <= _UNROLL_ARRAY and _is_short(steps)
         self.axis = -1 if self._unrolled else 0
         """Where the noise should have its draws."""
         self.stage: noise.Stage = noise.buffered if cpu else noise.fused

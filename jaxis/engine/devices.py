@@ -48,3 +48,18 @@ def shared_draws(mesh: Mesh, loop: Loop, seed: jax.Array) -> Tally:
     gathered = lax.all_gather(tally.moments, axes)
     total = lax.scan(lambda a, b: (moments.merge(a, b), None), loop.empty().moments, gathered)[0]
     return tally._replace(moments=total)
+
+
+def shared_points(mesh: Mesh | None, function: Callable[[Tree], Tree], points: Tree) -> Tree:
+    """`vmap(function)`. Within `on_each`, this device works out its own share, and then all are gathered."""
+    if mesh is None:
+        return jax.vmap(function)(points)
+    count = len(jax.tree.leaves(points)[0])
+    each = count // mesh.size
+    whole, start = each * mesh.size, lax.axis_index(mesh.axis_names) * each
+    own = jax.vmap(function)(jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, each), points))
+    found = lax.all_gather(own, mesh.axis_names, tiled=True)
+    if whole == count:
+        return found
+    rest = jax.vmap(function)(jax.tree.map(lambda leaf: leaf[whole:], points))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), found, rest)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core import noise
+from jaxis.core import noise, reducing
 from jaxis.core.noise import Indices
 from jaxis.core.pytree import size
 from jaxis.diagnostics import rounding, support
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.truncated import prepared
 from jaxis.engine import moments, points, terms
-from jaxis.engine.batching import Batched, even_parts
+from jaxis.engine.batching import LONG_RUN, Batched, even_parts
 from jaxis.engine.moments import Moments
 from jaxis.engine.points import PointSet
 from jaxis.engine.terms import Controls, Drawn, Form
@@ -92,7 +92,7 @@ class Loop:
         if controls is not None and point_set.n < least:
             raise ValueError(f"with {self.form.control_count} controls, n must be at least {least}, not {point_set.n}")
         self.lanes = min(point_set.n, LANES)
-        self.keep = keep
+        self.keep, self.long_run = keep, total_draws >= LONG_RUN
 
     def chunk(
         self, seed: jax.Array, start: jax.Array, count: int, before: Tally | None, axes: Any = None
@@ -114,12 +114,14 @@ class Loop:
         pivot = None
         if self.form.self_normalized:
             pivot = guess() if before is None else lax.cond(before.moments.draws == 0, guess, lambda: before.pivot)
-        membership = None if arranged.group is None else jax.nn.one_hot(arranged.group, self.points.groups)
+        present, membership = (None, None) if arranged.group is None else points.membership(self.points, arranged.group)
+        reduce = reducing.for_length(count, long_run=self.long_run)
         whole = count == self.points.n
         first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
-        rows = terms.rows(self.form, drawn, pivot, arranged.log_factor)
+        rows = terms.rows(self.form, drawn, pivot, arranged.log_factor, reduce)
         marks = None if drawn.mark is None else moments.Marks(drawn.mark, drawn.log_weight)
-        new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane, marks)
+        new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane, marks, reduce)
+        new = new if present is None else moments.among_all(new, present, self.points.groups)
         tally = Tally(new if before is None else moments.merge(before.moments, new), pivot)
         return tally, (drawn.point, drawn.log_weight) if self.keep else None
 

@@ -14,7 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis.core.arrays import Array, constant, log_sum, namespace, product
+from jaxis.core import reducing
+from jaxis.core.arrays import Array, constant, namespace, product
+from jaxis.core.gradients import slope_only
+from jaxis.core.reducing import Reducer, Wanted
 
 LOG_TWO = math.log(2)
 MOST_TAIL_ROWS = 8
@@ -30,6 +33,7 @@ class Rows(NamedTuple):
     terms: jax.Array
     exponent: jax.Array
     peak: jax.Array
+    signed: bool = True
 
 
 class Marks(NamedTuple):
@@ -82,21 +86,25 @@ def times_power_of_two(x: Array, exponent: Array) -> Array:
     return x * power_of_two(half) * power_of_two(exponent - half)
 
 
-def scaled_rows(log_weight: Array, value: Array | None) -> Rows:
+def scaled_rows(log_weight: Array, value: Array | None, reduce: Reducer = reducing.plainly) -> Rows:
     """exp(log_weight) * value, for shapes (rows or 1, draws). A value whose weight is zero does not count."""
     xp = namespace(log_weight)
+
+    def counted(log_weight: Array, value: Array | None = None) -> Array:
+        return log_weight if value is None else xp.where((value != 0) | xp.isnan(log_weight), log_weight, -xp.inf)
+
+    given = [log_weight] if value is None else [log_weight, value]
+    (top,) = reduce(lambda *given: Wanted(maxima=[counted(*given)]), *given).maxima
     if value is not None and value.dtype == bool:
-        log_weight, value = xp.where(value | xp.isnan(log_weight), log_weight, -xp.inf), None
-    if value is not None:
-        value = xp.where(log_weight == -xp.inf, 0, value)
-    top = constant(xp.max(log_weight if value is None else xp.where(value == 0, -xp.inf, log_weight), -1))
+        log_weight, value = counted(log_weight, value), None
     exponent = xp.where(xp.isfinite(top), xp.round(top / LOG_TWO), 0)
     shifted = log_weight - (exponent * LOG_TWO)[:, None]
     if value is None:
-        return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO))
+        return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO), signed=False)
     # A weight may be huge where the value is zero.
-    terms = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, 60))) * (value / 4)
-    peak = constant(xp.max(xp.abs(terms), -1))
+    weight = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, 60)))
+    terms = weight * xp.where(log_weight == -xp.inf, 0, value / 4)
+    (peak,) = reduce(lambda terms: Wanted(maxima=[abs(terms)]), terms).maxima
     more = xp.where(xp.isfinite(peak) & (peak > 0), xp.floor(xp.log2(peak)), -2)
     return Rows(terms * power_of_two(-more)[:, None], exponent + more + 2, peak * power_of_two(-more))
 
@@ -118,28 +126,38 @@ def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
 
 
 def of_chunk(
-    rows: Rows, paired: int, membership: Array | None, lanes: int, first_lane: Any, marks: Marks | None = None
+    rows: Rows,
+    paired: int,
+    membership: Array | None,
+    lanes: int,
+    first_lane: Any,
+    marks: Marks | None = None,
+    reduce: Reducer = reducing.plainly,
 ) -> Moments:
     """The moments of one chunk. `membership`, shape (draws, groups), marks each draw's group."""
     xp = namespace(rows.terms)
     chex.assert_rank([rows.terms, rows.exponent], [2, 1])
     terms, count = constant(rows.terms), rows.terms.shape[1]
-    mean = xp.mean(rows.terms, -1)
-    deviations = terms - constant(mean)[:, None]
-    rest = xp.mean(deviations, -1)
+    totals = reduce(lambda terms: Wanted([terms, abs(terms)] if rows.signed else [terms]), terms).sums
+    mean, magnitude = totals[0] / count, totals[-1] / count
+    deviations = terms - mean[:, None]
+    moments = reduce(lambda terms: Wanted([terms - mean[:, None], (terms - mean[:, None]) ** 2]), terms).sums
+    rest, square = (total / count for total in moments)
     membership = xp.zeros((count, 0)) if membership is None else membership
     share = xp.mean(membership, 0)
-    nonfinite, log_failed, rounded = _oddities(terms, constant(marks), ~xp.all(xp.isfinite(rest)))
+    nonfinite, log_failed, rounded = _oddities(
+        terms, rows.exponent, constant(marks), ~xp.all(xp.isfinite(rest)), reduce
+    )
     return Moments(
         draws=xp.array(float(count)),
         nonfinite=nonfinite,
         log_failed=log_failed,
         rounded=rounded,
         exponent=rows.exponent,
-        mean=mean,
+        mean=mean if xp is np else mean + slope_only(rows.terms.mean(-1)),
         mean_rest=rest,
-        magnitude=xp.mean(xp.abs(terms), -1),
-        variance=xp.maximum(xp.mean(deviations**2, -1) - rest**2, 0),
+        magnitude=magnitude,
+        variance=xp.maximum(square - rest**2, 0),
         peak=rows.peak,
         covariance=product(deviations, deviations[len(terms) - paired :].T) / count,
         group_offset=product(deviations, membership) / count - rest[:, None] * share,
@@ -148,27 +166,45 @@ def of_chunk(
     )
 
 
-def _oddities(terms: Array, marks: Marks | None, broken: Array) -> tuple[Array, Array, Array]:
+def among_all(moments: Moments, present: Array, groups: int) -> Moments:
+    """Moments that know only of the groups `present`, with a place for every group."""
+    xp = namespace(moments.mean)
+    places = (present[:, None] == xp.arange(groups)).astype(moments.mean.dtype)
+    return moments._replace(
+        group_offset=product(moments.group_offset, places), group_share=product(moments.group_share, places)
+    )
+
+
+def _oddities(
+    terms: Array, exponent: Array, marks: Marks | None, broken: Array, reduce: Reducer
+) -> tuple[Array, Array, Array]:
     """`nonfinite`, `log_failed` and `rounded`, which most chunks need not work out."""
     xp = namespace(terms)
     none = xp.zeros(()), xp.log(xp.zeros(())), xp.zeros(len(terms))
+    reduce_rarely = reduce if reduce is reducing.together else reducing.plainly
 
-    def count(state: tuple[Array, tuple[Array, Array, Array]]) -> tuple[Array, tuple[Array, Array, Array]]:
-        # Tied to the loop's state, or else XLA would hoist the work out of the loop.
-        sizes = xp.abs(terms) + state[1][0]
-        nonfinite = ~xp.all(xp.isfinite(sizes), 0)
+    def counted(zero: Array) -> tuple[Array, Array, Array]:
+        sizes = xp.abs(terms) + zero
+        nonfinite = ~xp.all(xp.isfinite(sizes), 0, keepdims=True)
         if marks is None:
-            return xp.array(False), (xp.sum(nonfinite, dtype=terms.dtype), *none[1:])
-        failed = (marks.mark == FAILED) & state[0]
-        log_failed = log_sum(xp.where(failed, marks.log_weight, -xp.inf))
-        rounded = xp.mean(xp.where(marks.mark == ROUNDED, sizes, 0), -1)
-        return xp.array(False), (xp.sum(nonfinite | failed, dtype=terms.dtype), log_failed, rounded)
+            return nonfinite.sum(dtype=terms.dtype), *none[1:]
+        failed, unit = (marks.mark == FAILED)[None], exponent.min() * LOG_TWO + zero
+        each = [(nonfinite | failed).astype(terms.dtype), xp.where(failed, xp.exp(marks.log_weight - unit), 0)]
+        count, weight, rounded = reduce_rarely(
+            lambda *sums: Wanted(sums), *each, xp.where(marks.mark == ROUNDED, sizes, 0)
+        ).sums
+        return count[0], xp.log(weight[0]) + unit, rounded / terms.shape[1]
 
-    needed = broken if marks is None else broken | (xp.max(marks.mark) > 0)
+    if reduce is reducing.together:  # One more short pass costs less than compiling a way to skip it.
+        return counted(0)
+    needed = (
+        broken if marks is None else broken | (reduce(lambda mark: Wanted(maxima=[mark]), marks.mark).maxima[0] > 0)
+    )
     if xp is np:
-        return count((needed, none))[1] if needed else none
-    # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it.
-    return lax.while_loop(lambda state: state[0], count, (needed, none))[1]
+        return counted(0) if needed else none
+    # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it. The zero
+    # ties the work to the loop's state, or else XLA would hoist it out.
+    return lax.while_loop(lambda state: state[0], lambda state: (False, counted(state[1][0])), (needed, none))[1]
 
 
 def _lane_exponent(exponent: Array, peak: Array) -> Array:

@@ -6,6 +6,7 @@ count of draws, and the point set is laid out afresh in each. Draws left over ar
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from jaxis.engine import sobol
 
 NAMES = ("iid", "antithetic", "latin", "stratified", "sobol")
 MAX_DRAWS = 2**31 - 1
+_EVEN_SHARE = 0.25
+"""Of the draws of VEGAS+, which every cell gets alike."""
+_SHORTEST_RUN, _LONGEST_RUN = 8, 256
 
 
 class PointSet(NamedTuple):
@@ -94,11 +98,12 @@ def arrange(
     if probabilities is not None and shares is not None and 2 * len(shares) <= points.size:
         ends = _allocate(points, probabilities, shares)
         counts = jnp.diff(ends, prepend=0)
-        method = "compare_all" if len(ends) <= 4 else "scan_unrolled"
-        stratum = stage(lambda: jnp.searchsorted(ends, position, side="right", method=method))
-        place, count = stage(lambda: (position - (ends - counts)[stratum], counts[stratum]))
-        pick = jnp.where(extra, pick, (jnp.cumsum(probabilities) - probabilities / 2)[stratum])
-        log_factor = jnp.where(extra, 0, jnp.log(probabilities * points.size / counts)[stratum])
+        of_stratum = _finder(ends, position, 0 if cells is None else _fewest_in_cell(points, len(ends)), stage)
+        stratum, place, count = stage(
+            lambda: (of_stratum(jnp.arange(len(ends))), position - of_stratum(ends - counts), of_stratum(counts))
+        )
+        pick = jnp.where(extra, pick, of_stratum(jnp.cumsum(probabilities) - probabilities / 2))
+        log_factor = jnp.where(extra, 0, of_stratum(jnp.log(probabilities * points.size / counts)))
 
     def words(at: jax.Array) -> bits.Words:
         return indices._replace(low=at.astype(jnp.uint32)).words(seed, width)
@@ -125,11 +130,38 @@ def arrange(
     return Arranged(Noise(folded, stage(lambda: cube.to_normal(folded)), pick), log_factor, group)
 
 
+def membership(points: PointSet, group: jax.Array) -> tuple[jax.Array | None, jax.Array]:
+    """The few groups that a run of draws can touch, or None for all; and which of those each draw is in."""
+    span = (len(group) - 1) // points.size + 2
+    if points.leftover or span >= points.groups:
+        return None, jax.nn.one_hot(group, points.groups)
+    return group[0] + jnp.arange(span, dtype=group.dtype), jax.nn.one_hot(group - group[0], span)
+
+
+def _finder(ends: jax.Array, position: jax.Array, fewest: int, stage: Stage) -> Callable[[jax.Array], jax.Array]:
+    """From a table over the strata to each draw's entry. Positions rise in turn, `fewest` or more to a stratum."""
+    method = "compare_all" if len(ends) <= 4 else "scan_unrolled"
+    runs = range(min(fewest, _LONGEST_RUN), _SHORTEST_RUN - 1, -1)
+    run = next((run for run in runs if len(position) % run == 0), None)
+    if run is None:
+        stratum = stage(lambda: jnp.searchsorted(ends, position, side="right", method=method))
+        return lambda table: table[stratum]
+    # So short a run of draws spans two strata at most, and one search serves it.
+    positions = position.reshape(-1, run)
+    first = stage(lambda: jnp.searchsorted(ends, positions[:, :1], side="right", method=method))
+    in_next = (positions >= ends[first]) | (positions < positions[:, :1])
+    return lambda table: jnp.where(in_next, *stage(lambda: (jnp.roll(table, -1)[first], table[first]))).ravel()
+
+
+def _fewest_in_cell(points: PointSet, cells: int) -> int:
+    return int(_EVEN_SHARE * (points.size - cells) / cells) - 1
+
+
 def _cell_shares(grid: Vegas) -> tuple[jax.Array, jax.Array]:
     """VEGAS+ shares three quarters of the draws by each cell's spread to the power 0.75."""
     equal = jnp.full_like(grid.spreads, 1 / grid.spreads.size)
     damped = grid.spreads ** (0.75 / 2)
-    return equal, jnp.where(damped.sum() > 0, 0.25 * equal + 0.75 * damped / damped.sum(), equal)
+    return equal, jnp.where(damped.sum() > 0, _EVEN_SHARE * equal + (1 - _EVEN_SHARE) * damped / damped.sum(), equal)
 
 
 def _allocate(points: PointSet, probabilities: jax.Array, shares: jax.Array) -> jax.Array:

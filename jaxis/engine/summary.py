@@ -43,7 +43,10 @@ class _Means(NamedTuple):
 def conclude(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict[str, Any]:
     """The fields of an `Estimate`."""
     fields = summarize(tally, form, points, doubts)
-    khat, heavy = _tail(tally.moments.lanes, _suspects(tally.moments, form, points.n), form, points.n)
+    xp, shapes = namespace(tally.moments.mean), _shapes(tally.moments.lanes, points.n)
+    counted = ~xp.isnan(shapes) & (len(shapes) == 1 or _judged(form))
+    khat = xp.where(counted.any(), xp.max(xp.where(counted, shapes, -xp.inf)), xp.nan)
+    heavy = _heavy(shapes, _suspects(tally.moments, form, points.n), points.n)
     return {**fields, "khat": khat, "status": fields["status"] | heavy}
 
 
@@ -201,32 +204,46 @@ def _judged(form: Form) -> np.ndarray:
 def _suspects(m: Moments, form: Form, n: int) -> Array:
     """Which sets of lanes may hold a heavy tail."""
     xp = namespace(m.mean)
-    found = _judged(form) & pareto.worth_fitting(m.peak, m.magnitude, m.variance, float(n))
+    found = _judged(form) & pareto.worth_fitting(m.peak, m.mean, m.magnitude, m.variance, float(n))
     return found if len(found) <= MOST_TAIL_ROWS else xp.any(found, keepdims=True)
 
 
-def _tail(lanes: Array, suspected: Array, form: Form, n: int) -> tuple[Array, Array]:
-    """The largest Pareto shape among the rows, and the flag for it."""
-    xp = namespace(lanes)
+def _shapes(lanes: Array, n: int) -> Array:
     length = pareto.tail_length(n)
     if n > lanes.shape[-1]:
         length = min(length, lanes.shape[-1] // _LANES_PER_TAIL_TERM)
-    shapes = each_row(lambda row: pareto.shape_of_tail(xp.abs(row), length), lanes)
-    shapes = xp.where(_judged(form), shapes, xp.nan) if len(shapes) > 1 else shapes
-    worst = xp.max(xp.where(xp.isnan(shapes), -xp.inf, shapes))
-    heavy = xp.any(suspected & (shapes > pareto.threshold(n)))
-    return xp.where(worst == -xp.inf, xp.nan, worst), flag(Status.HEAVY_TAIL, heavy)
+    return each_row(lambda row: pareto.shape_of_tail(abs(row), length), lanes)
 
 
-def tail_flags(m: Moments, form: Form, n: int) -> jax.Array:
-    """The heavy-tail flag for a batch of replicates. A fit costs more than the draws, so only suspects get one."""
-    suspected = jax.vmap(lambda one: _suspects(one, form, n))(m)
+def _heavy(shapes: Array, suspected: Array, n: int) -> Array:
+    return flag(Status.HEAVY_TAIL, (suspected & (shapes > pareto.threshold(n))).any())
 
-    def fit_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        waiting, flags = state
-        i = jnp.argmax(waiting)
-        lanes = m.lanes[i] * waiting[i]  # Or else XLA would hoist a lone replicate's fit out of the loop.
-        return waiting.at[i].set(False), flags.at[i].set(_tail(lanes, suspected[i], form, n)[1])
 
-    start = jnp.any(suspected, -1), jnp.zeros(len(suspected), jnp.int32)
-    return lax.while_loop(lambda state: jnp.any(state[0]), fit_next, start)[1]
+class Tails(NamedTuple):
+    """What some replicates' heavy-tail flags rest on. A fit costs more than the draws, so only suspects get one."""
+
+    lanes: Array
+    suspected: Array
+
+    @classmethod
+    def of(cls, m: Moments, form: Form, n: int) -> "Tails":
+        return cls(m.lanes, jax.vmap(lambda one: _suspects(one, form, n))(m))
+
+    def flags(self, n: int) -> jax.Array:
+        def fit_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            waiting, flags = state
+            i = jnp.argmax(waiting)
+            lanes = self.lanes[i] * waiting[i]  # Or else XLA would hoist a lone replicate's fit out of the loop.
+            return waiting.at[i].set(False), flags.at[i].set(_heavy(_shapes(lanes, n), self.suspected[i], n))
+
+        start = jnp.any(self.suspected, -1), jnp.zeros(len(self.suspected), jnp.int32)
+        return lax.while_loop(lambda state: jnp.any(state[0]), fit_next, start)[1]
+
+    def flags_on_host(self, n: int) -> np.ndarray:
+        """The same. For a brief run, compiling the fit would take longer than all the rest."""
+        suspected = np.asarray(self.suspected)
+        flags = np.zeros(len(suspected), np.int32)
+        with np.errstate(all="ignore"):
+            for i in np.flatnonzero(suspected.any(-1)):
+                flags[i] = _heavy(_shapes(np.asarray(self.lanes)[i], n), suspected[i], n)
+        return flags

@@ -1,5 +1,6 @@
 """From one draw's noise to what it contributes, and from a chunk of those to rows of terms."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,12 @@ from jaxis.core.arrays import Array, constant, namespace, shares
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Tree, ravel
+from jaxis.core.reducing import Reducer, plainly
 from jaxis.diagnostics import rounding
 from jaxis.distributions.base import Bounds, Distribution, confine, shapes, unwrap
 from jaxis.distributions.mixture import Mixture
-from jaxis.engine.moments import FAILED, ROUNDED, Rows, scaled_rows
+from jaxis.engine import moments
+from jaxis.engine.moments import FAILED, ROUNDED, Rows
 from jaxis.problems import Outcome, Problem
 
 MAX_CONTROLS = 1000
@@ -141,10 +144,13 @@ def pivot(form: Form, drawn: Drawn) -> Array:
     return constant(xp.where(xp.isfinite(guess) & (not form.log), guess, 0))
 
 
-def rows(form: Form, drawn: Drawn, pivot: Array | None, log_factor: Array | None = None) -> Rows:
+def rows(
+    form: Form, drawn: Drawn, pivot: Array | None, log_factor: Array | None = None, reduce: Reducer = plainly
+) -> Rows:
     """`log_factor` is a point set's part in the log weights."""
     xp = namespace(drawn.log_weight)
     log_weight, values = drawn.log_weight[None], _values(drawn)
+    scaled_rows = functools.partial(moments.scaled_rows, reduce=reduce)
     if form.log:
         blocks = [scaled_rows(xp.where(log_weight == -xp.inf, log_weight, log_weight + values), None)]
     else:
@@ -158,4 +164,5 @@ def rows(form: Form, drawn: Drawn, pivot: Array | None, log_factor: Array | None
             blocks.append(scaled_rows(log_weight, drawn.controls - mean))
     if form.self_normalized:
         blocks.append(scaled_rows(log_weight, None))
-    return jax.tree.map(lambda *parts: xp.concatenate(parts), *blocks)
+    terms, exponent, peak, signed = zip(*blocks, strict=True)
+    return blocks[0] if len(blocks) == 1 else Rows(*map(xp.concatenate, (terms, exponent, peak)), any(signed))

@@ -66,8 +66,7 @@ class Ledger:
         new = moments.of_chunk(
             terms.rows(self.form, drawn, pivot), self.form.paired, membership, lanes, first % lanes, marks
         )
-        among_all = 1.0 * (present[:, None] == np.arange(self.points.groups))
-        new = new._replace(group_offset=new.group_offset @ among_all, group_share=new.group_share @ among_all)
+        new = moments.among_all(new, present, self.points.groups)
         self.tally = Tally(new if self.tally is None else moments.merge(self.tally.moments, new), pivot)
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:

@@ -13,8 +13,8 @@ from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.base import Standard
 from jaxis.solver.search import Search
 from jaxis.solver.space import in_precision
-from jaxis.tuning import descent
-from jaxis.tuning.loop import Settings
+from jaxis.tuning import descent, objectives
+from jaxis.tuning.run import Settings
 from jaxis.tuning.tune import compiled_tune
 
 _TUNING, _PILOT = 0.2, 0.05
@@ -49,8 +49,15 @@ def enter_own_family(search: Search, key: jax.Array, problem: Problem) -> None:
             function=problem.function, target=target, log=False, threshold=on_device(search.aim.thresholds)
         )
     optimizer = optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, 0.1))
-    settings = Settings(descent.as_static(optimizer), steps, allowance // steps, "variance", ())
-    tuned = compiled_tune(key, goal, target, settings)[0]
+    settings = Settings(
+        descent.as_static(optimizer),
+        steps,
+        allowance // steps,
+        objectives.checked("variance"),
+        (),
+        search.evaluator.mesh,
+    )
+    tuned = compiled_tune(settings, goal, target, key)[0]
     search.budget.spend(tuned.evaluations)
     proposal = Defensive._make(proposal=tuned.proposal, fallback=target, weight=on_device(np.array(_DEFENCE)))
     enter(search, problem, proposal, "the target's family, tuned and defensive")

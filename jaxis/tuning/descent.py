@@ -1,7 +1,7 @@
 """One optax step on a proposal's parameters."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import optax
 from jaxis.core.pytree import Static, Tree
 from jaxis.core.snapshots import snapshot
 from jaxis.distributions.base import Distribution
+from jaxis.tuning.batch import Batch, Drawn
 
 _LBFGS_UPDATES = 3
 
@@ -44,30 +45,36 @@ def begin(optimizer: optax.GradientTransformation, coordinates: Tree) -> Descent
 
 
 def descend(
-    optimizer: optax.GradientTransformation,
-    proposal: Distribution,
-    state: Descent,
-    loss: Callable[[Distribution], jax.Array],
-) -> tuple[Distribution, Descent]:
+    optimizer: optax.GradientTransformation, proposal: Distribution, state: Descent, drawn: Drawn
+) -> tuple[Distribution, Descent, Batch]:
     def moved(coordinates: Tree) -> Distribution:
         return proposal._moved(jax.tree.map(jnp.subtract, coordinates, state.coordinates))
 
-    def value_fn(coordinates: Tree) -> jax.Array:
-        return loss(moved(coordinates))
+    # The pass that scores the points also gives the gradient.
+    scores, pull_back = jax.vjp(lambda coordinates: drawn.scored(moved(coordinates)), state.coordinates)
+    batch = drawn.finish(scores, True)
 
-    def update(_: int, now: Descent) -> Descent:
-        value, grad = jax.value_and_grad(value_fn)(now.coordinates)
+    def value_fn(coordinates: Tree) -> jax.Array:
+        return batch.loss.at(drawn.scored(moved(coordinates)) - scores)
+
+    def update(now: Descent, value: jax.Array, grad: Tree) -> Descent:
         extras = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
         updates, optimizer_state = _update(optimizer, grad, now, extras)
         return Descent(optax.apply_updates(now.coordinates, updates), optimizer_state)
 
-    parts = jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)
-    if any(map(_is_lbfgs, parts)):
+    def update_afresh(_: int, now: Descent) -> Descent:
+        return update(now, *jax.value_and_grad(value_fn)(now.coordinates))
+
+    if uses_lbfgs(state):
         # Gradients of different batches say nothing about curvature, so each batch gets a short run of its own.
-        after = jax.lax.fori_loop(0, _LBFGS_UPDATES, update, begin(optimizer, state.coordinates))
+        after = jax.lax.fori_loop(0, _LBFGS_UPDATES, update_afresh, begin(optimizer, state.coordinates))
     else:
-        after = update(0, state)
-    return moved(after.coordinates), after
+        after = update(state, batch.loss.value, *pull_back(batch.loss.slope))
+    return moved(after.coordinates), after, batch
+
+
+def uses_lbfgs(state: Descent) -> bool:
+    return any(map(_is_lbfgs, jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)))
 
 
 def _update(optimizer: optax.GradientTransformation, grad: Tree, now: Descent, extras: dict[str, Any]) -> Any:

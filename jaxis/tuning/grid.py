@@ -21,12 +21,11 @@ def grid_of(proposal: Distribution) -> Vegas | None:
     return proposal if isinstance(proposal, Vegas) else None
 
 
-def stratified_draws(grid: Vegas, seed: jax.Array, n: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Points shared among the cells as in VEGAS+, with their log q and the log density of that sharing."""
+def stratified_draws(grid: Vegas, seed: jax.Array, n: int) -> tuple[jax.Array, jax.Array | float]:
+    """Points shared among the cells as in VEGAS+, and the log of the grid's density over that of the sharing."""
     one_group = points.PointSet("stratified", n, 1)
     arranged = points.arrange(one_group, grid, False, seed, noise.first_indices(n), noise.buffered)
-    x, log_q = jax.vmap(grid._draw_scored)(arranged.noise)
-    return x, log_q, log_q if arranged.log_factor is None else log_q - arranged.log_factor
+    return jax.vmap(grid._draw)(arranged.noise), 0.0 if arranged.log_factor is None else arranged.log_factor
 
 
 def refined(

@@ -1,116 +1,103 @@
-"""What tuning minimises, estimated from points that are held fixed.
+"""What tuning minimises, estimated from one batch of points.
 
-Write h for the integrand's magnitude, q for the proposal, and s for the law that drew the points. Only q
-is differentiated, so h may be an indicator, and q cannot lower the loss by fleeing the mass.
+Write h for the integrand's magnitude, q for the proposal, and s for the law that drew the points. Except in the reverse
+divergence, the points are held fixed and only q is differentiated. So h may be an indicator, and q cannot lower the
+loss by fleeing the mass.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.arrays import log_sum, safe_log
-from jaxis.core.pytree import Tree, float_type, ravel
-from jaxis.distributions.base import Distribution
-from jaxis.distributions.warped import push
-from jaxis.problems import Probability, Problem
+from jaxis.core import reducing
+from jaxis.core.arrays import log_sum
+from jaxis.core.functions import Function
+from jaxis.core.pytree import Static
+from jaxis.core.reducing import Wanted
+from jaxis.core.snapshots import snapshot
 
-NAMES = ("variance", "kl")
-_MOST_OUTPUTS = 256
-
-
-class Seen(NamedTuple):
-    """A problem at some points. Those where it was not finite have zero density, and are marked."""
-
-    log_density: jax.Array
-    values: jax.Array
-    """Shape (points, outputs)."""
-    score: jax.Array | None
-    log_failed: jax.Array
-    """A bound on the log integrand where it was not finite, and -inf elsewhere."""
+NAMES = ("variance", "kl", "reverse_kl")
+Objective = str | Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
-def observe(problem: Problem, points: Tree, chart: Distribution | None = None) -> Seen:
-    """With a chart, the points are standard-normal coordinates, and the density is theirs."""
-
-    def at(point: Tree) -> Seen:
-        x, log_jacobian = (point, jnp.zeros(())) if chart is None else push(chart, point)
-        outcome = problem._at(x)
-        values, log_density = ravel(outcome.value).astype(float_type()), outcome.log_density + log_jacobian
-        values = _at_most_a_few(values, problem.log)
-        usable = jnp.all(values < jnp.inf if problem.log else jnp.isfinite(values)) & jnp.isfinite(log_density)
-        # What a failed draw may be worth: a probability moves by at most its weight, and anything else without bound.
-        log_failed = jnp.where(usable | (outcome.log_density == -jnp.inf), -jnp.inf, jnp.inf)
-        score = outcome.score
-        if isinstance(problem, Probability):
-            largest = jnp.finfo(score.dtype).max  # Both may be infinite.
-            score = score - jnp.clip(jnp.max(problem.threshold), -largest, largest)
-            log_failed = jnp.where(usable & jnp.isnan(score), log_density, log_failed)
-            score = jnp.where(usable & ~jnp.isnan(score), score, -jnp.inf)
-        return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), score, log_failed)
-
-    return jax.lax.stop_gradient(jax.vmap(at)(points))
+def checked(objective: Any) -> Static:
+    if not callable(objective) and not (isinstance(objective, str) and objective in NAMES):
+        names = ", ".join(map(repr, NAMES))
+        raise ValueError(f"objective must be one of {names}, or a function (log_h, log_q, log_s), not {objective!r}")
+    return Static(objective, snapshot(objective))
 
 
-def _at_most_a_few(values: jax.Array, log: bool) -> jax.Array:
-    """Of very many outputs, the largest in each run of neighbours stands for it. This bounds memory."""
-    if len(values) <= _MOST_OUTPUTS:
-        return values
-    padded = jnp.pad(values if log else jnp.abs(values), (0, -len(values) % _MOST_OUTPUTS), mode="edge")
-    return padded.reshape(_MOST_OUTPUTS, -1).max(-1)
+class Weighed(NamedTuple):
+    """How well q fits h, as some points see it. Each vector has an entry for each point, and sums to 1."""
+
+    of_h: jax.Array
+    """The shares of h / s."""
+    of_square: jax.Array
+    """Those of h² / (q s)."""
+    of_q: jax.Array
+    log_top: jax.Array
+    """The largest log h / s."""
+    ess: jax.Array
+    log_moment: jax.Array
+    """log of ∫h²/q over (∫h)², which is 0 for a perfect proposal."""
+    divergence: jax.Array
+    """The forward Kullback-Leibler divergence."""
+    cancelling: jax.Array
+    """∫h over the magnitude of the signed integral."""
 
 
-class Integrand(NamedTuple):
-    """How to read a problem's values."""
-
-    log: bool
-    self_normalized: bool
-
-    def log_deviations(self, seen: Seen, log_s: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """log |f|, or log |f - answer| if self-normalised; and log |answer|, up to the weights' sum if not."""
-        log_weights = (seen.log_density - log_s)[:, None]
-        log_f = seen.values if self.log else safe_log(jnp.abs(seen.values))
-        signs = 1 if self.log else jnp.sign(seen.values)
-        log_answer, sign = jax.nn.logsumexp(log_weights + log_f, 0, b=signs * jnp.ones_like(log_f), return_sign=True)
-        if not self.self_normalized:
-            return log_f, log_answer
-        log_answer = log_answer - jnp.where(log_answer == -jnp.inf, 0, log_sum(log_weights, 0))
-        unit = jnp.maximum(jnp.maximum(log_f, log_answer), -1e30)
-        gap = signs * jnp.exp(log_f - unit) - sign * jnp.exp(log_answer - unit)
-        # For a constant f, only the normalising constant is left to estimate.
-        constant = jnp.all((seen.values == seen.values[jnp.argmax(log_weights)]) | (log_weights == -jnp.inf), 0)
-        return jnp.where(constant, 0, safe_log(jnp.abs(gap)) + unit), log_answer
-
-    def log_magnitude(self, seen: Seen, log_s: jax.Array) -> jax.Array:
-        """log h. Several outputs add up in squares, each relative to its own size."""
-        log_h = seen.log_density[:, None] + self.log_deviations(seen, log_s)[0]
-        if log_h.shape[1] == 1:
-            return log_h[:, 0]
-        sizes = log_sum(log_h - log_s[:, None], 0)
-        return log_sum(2 * (log_h - jnp.where(sizes == -jnp.inf, 0, sizes))) / 2
-
-    def relative_variance(self, seen: Seen, log_s: jax.Array, log_q: jax.Array) -> jax.Array:
-        """That of one draw from q, for the worst output."""
-        log_f, log_answer = self.log_deviations(seen, log_s)
-        log_share = jax.nn.log_softmax(log_q - log_s)[:, None]
-        log_total = log_sum(seen.log_density - log_s) if self.self_normalized else 0
-        log_terms = log_f + (seen.log_density - log_q + log_sum(log_q - log_s) - log_total)[:, None] - log_answer
-        second = jnp.exp(log_sum(jnp.where(log_share == -jnp.inf, log_share, log_share + 2 * log_terms), 0))
-        variances = jnp.where(log_answer == -jnp.inf, jnp.nan, jnp.maximum(second - (not self.self_normalized), 0))
-        return jnp.nan_to_num(jnp.nanmax(variances), nan=jnp.inf, posinf=jnp.inf)
+def weighed(log_weights: jax.Array, log_ratio: jax.Array, signs: jax.Array | float) -> Weighed:
+    """From log h / s and log q / s, in two passes over the points."""
+    reduce, hit = reducing.for_length(len(log_weights)), log_weights > -jnp.inf
+    log_squares = jnp.where(hit, 2 * log_weights - log_ratio, -jnp.inf)
+    top, top_square = reduce(lambda *logs: Wanted(maxima=logs), log_weights, log_squares).maxima
+    h, square = (
+        jnp.where(hit, jnp.exp(logs - top), 0) for logs, top in ((log_weights, top), (log_squares, top_square))
+    )
+    q, gaps = jnp.exp(log_ratio), jnp.where(hit, log_weights - top - log_ratio, 0)
+    totals = reduce(lambda *terms: Wanted(terms), h, h * h, square, q, h * gaps, h * signs).sums
+    of_h, of_h2, of_square, of_q, of_gaps, signed = totals
+    of_h, of_h2, of_square = (jnp.maximum(total, 1) for total in (of_h, of_h2, of_square))
+    found = top > -jnp.inf
+    return Weighed(
+        of_h=h / of_h,
+        of_square=square / of_square,
+        of_q=q / of_q,
+        log_top=top,
+        ess=jnp.where(found, of_h**2 / of_h2, 0),
+        # q's own total stands for n, so that the points' noise cancels as q nears h.
+        log_moment=jnp.where(found, top_square - 2 * top + jnp.log(of_square * of_q / of_h**2), jnp.inf),
+        divergence=jnp.where(found, of_gaps / of_h + jnp.log(of_q / of_h), jnp.inf),
+        cancelling=of_h / jnp.abs(signed),
+    )
 
 
-def log_second_moment(log_weights: jax.Array, log_ratio: jax.Array) -> jax.Array:
-    """log of ∫h²/q over (∫h)², which is 0 for a perfect proposal, from log h/s and log q/s."""
-    shares = jax.nn.log_softmax(log_weights)
-    return log_sum(2 * shares - jnp.where(shares == -jnp.inf, 0, log_ratio)) + jnp.log(len(shares))
+class Loss(NamedTuple):
+    """An objective as a function of the change in log q at each point, with its value and gradient at no change."""
+
+    at: Callable[[jax.Array], jax.Array]
+    value: jax.Array
+    slope: jax.Array
 
 
-def loss(log_weights: jax.Array, log_ratio: jax.Array, start: jax.Array, variance: jax.Array | bool) -> jax.Array:
-    """The log second moment, or else the forward KL divergence. `start` is `log_ratio` before any step."""
-    shares = jax.nn.softmax(log_weights)
-    divergence = -jnp.sum(shares * jnp.where(shares == 0, 0, log_ratio))
-    # q has mass 1 wherever it moves. Adding that mass as the points see it leaves the expected gradient
-    # alone, and cancels its noise as q nears h.
-    mass = jnp.sum(jnp.exp(log_ratio - log_sum(start)))
-    return jnp.where(variance, log_second_moment(log_weights, log_ratio), divergence) + mass
+def built_in(value: jax.Array, wanted: jax.Array, own: jax.Array, is_variance: jax.Array | bool) -> Loss:
+    """The log second moment if `wanted` is `of_square`, and the forward divergence if it is `of_h`."""
+
+    def at(change: jax.Array) -> jax.Array:
+        change = jnp.where((wanted > 0) | (own > 0), change, 0)
+        log_moment = log_sum(jnp.where(wanted > 0, jnp.log(wanted) - change, -jnp.inf))
+        moved = jnp.where(is_variance & jnp.any(wanted > 0), log_moment, -jnp.sum(wanted * change))
+        # q has mass 1 wherever it moves. Adding that mass as the points see it leaves the expected gradient alone,
+        # and cancels its noise as q nears h.
+        return value + moved + jnp.sum(own * jnp.expm1(change))
+
+    return Loss(at, value, own - wanted)
+
+
+def of_user(objective: Callable[..., Any], log_h: jax.Array, log_q: jax.Array, log_s: jax.Array) -> Loss:
+    def at(change: jax.Array) -> jax.Array:
+        return Function("objective", lambda logs: objective(*logs)).scalar((log_h, log_q + change, log_s))
+
+    return Loss(at, *jax.value_and_grad(at)(jnp.zeros_like(log_q)))

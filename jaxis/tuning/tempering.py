@@ -1,54 +1,72 @@
 """Easier targets, for when the points do not yet resolve the real one."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxis.core.arrays import effective_size
-from jaxis.tuning.objectives import Seen
+from jaxis.core import reducing
+from jaxis.core.arrays import largest
+from jaxis.core.reducing import Wanted
+from jaxis.tuning.observing import Seen
+
+_LEAST_LOG_POWER, _HALVINGS = -60.0, 12
 
 
-def at_level(seen: Seen, level: jax.Array) -> Seen:
-    """The event, widened to the scores above `level`, which is at most 0."""
-    return seen if seen.score is None else seen._replace(values=jnp.maximum(seen.values, (seen.score > level)[:, None]))
+class Eased(NamedTuple):
+    log_lowered: jax.Array
+    """The log weights, with an event lowered to a level that enough points pass."""
+    log_flattened: jax.Array
+    """Those, raised to a power that leaves enough of them effective."""
+    wanted: jax.Array
+    """Where the proposal should put its draws, as shares of the points."""
+    lowered: jax.Array
+    flattened: jax.Array
+    informed: jax.Array
 
 
-def levels_passed_by(score: jax.Array, counts: np.ndarray) -> jax.Array:
-    """The highest levels up to 0 that about `counts` scores pass. On a plateau, at least the best ones do."""
-    counts = np.minimum(counts, len(score) - 1)
+def where_needed(
+    true: Eased, ess: jax.Array, hits: jax.Array, seen: Seen, log_weights_of: Callable[[Seen], jax.Array]
+) -> Eased:
+    """`true`, unless it has fewer than √n effective points, or fewer than twice that pass an event's threshold."""
+    n = len(true.wanted)
+    goal, passing = math.sqrt(n), min(round(2 * math.sqrt(n)), n - 1)
 
-    def lowered() -> jax.Array:
-        top = lax.top_k(score, int(counts.max()) + 1)[0]
-        below_best = jnp.max(jnp.where(score < top[0], score, -jnp.inf))
-        return jnp.minimum(jnp.minimum(top[counts], below_best), 0)
+    def eased() -> Eased:
+        log_weights, level = true.log_lowered, jnp.zeros(())
+        if seen.margin is not None:
+            level = _level(seen.margin, passing)
+            log_weights = log_weights_of(seen._replace(values=jnp.maximum(seen.values, (seen.margin > level)[:, None])))
+        top = jnp.max(log_weights)
+        below = jnp.where(log_weights == -jnp.inf, log_weights, log_weights - top)
+        power, total = _largest_power(below, goal)
+        return Eased(log_weights, power * below, jnp.exp(power * below) / total, level < 0, power < 1, top > -jnp.inf)
 
-    return lax.cond(jnp.sum(score > 0) >= counts.max(), lambda: jnp.zeros(counts.shape, score.dtype), lowered)
-
-
-def powered(log_values: jax.Array, power: Any) -> jax.Array:
-    return jnp.where(log_values == -jnp.inf, log_values, power * log_values)
-
-
-def largest_power(log_weights: Callable[[jax.Array], jax.Array], goal: Any) -> jax.Array:
-    """The largest power up to 1 at which some weights, more even at lower powers, have `goal` effective draws."""
-
-    def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        enough = effective_size(log_weights(jnp.exp(middle))) >= goal
-        return jnp.where(enough, middle, bracket[0]), jnp.where(enough, bracket[1], middle)
-
-    def search() -> jax.Array:
-        return jnp.exp(lax.fori_loop(0, 12, halve, (jnp.array(-60.0), jnp.array(0.0)))[0])
-
-    return lax.cond(effective_size(log_weights(jnp.ones(()))) >= goal, lambda: jnp.ones(()), search)
+    return lax.cond((ess < goal) | (hits < passing), eased, lambda: true)
 
 
-def flattened(log_weights: jax.Array, goal: Any) -> tuple[jax.Array, jax.Array]:
-    """The weights, raised to the largest power that leaves `goal` effective draws; and that power."""
-    log_weights = log_weights - jnp.maximum(jnp.max(log_weights), jnp.finfo(log_weights.dtype).min)
-    power = largest_power(lambda power: powered(log_weights, power), goal)
-    return powered(log_weights, power), power
+def _level(margin: jax.Array, count: int) -> jax.Array:
+    """The highest level up to 0 that about `count` points pass. On a plateau, at least the best ones do."""
+    top = largest(margin, count + 1)
+    below_best = jnp.max(jnp.where(margin < top[0], margin, -jnp.inf))
+    return jnp.minimum(jnp.minimum(top[count], below_best), 0)
+
+
+def _largest_power(log_weights: jax.Array, goal: float) -> tuple[jax.Array, jax.Array]:
+    """The largest power up to 1 that leaves `goal` effective points, and the weights' total at it. Their top is 1."""
+    reduce = reducing.for_length(len(log_weights))
+
+    def halve(_: int, bracket: jax.Array) -> jax.Array:
+        low, tried, high, total = bracket
+        weights = jnp.exp(jnp.exp(tried) * log_weights)
+        first, second = reduce(lambda weights: Wanted([weights, weights**2]), weights).sums
+        enough = (first**2 >= goal * second) | (tried == _LEAST_LOG_POWER)
+        low, high, total = jnp.where(enough, jnp.stack([tried, high, first]), jnp.stack([low, tried, total]))
+        # The first two trials are the ends themselves.
+        return jnp.stack([low, jnp.where(tried == _LEAST_LOG_POWER, 0, (low + high) / 2), high, total])
+
+    low, _, _, total = lax.fori_loop(0, _HALVINGS + 2, halve, jnp.array([_LEAST_LOG_POWER, _LEAST_LOG_POWER, 0, 1]))
+    return jnp.exp(low), jnp.maximum(total, 1)

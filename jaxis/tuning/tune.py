@@ -8,24 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
+from jax.sharding import Mesh
 
 from jaxis import problems
-from jaxis.core import bits, checks
+from jaxis.core import checks
 from jaxis.core import progress as progress_bar
 from jaxis.core.debugging import public
-from jaxis.core.pytree import size
+from jaxis.core.pytree import Tree, size, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.vegas import Vegas
+from jaxis.engine import devices
 from jaxis.engine.batching import even_parts
 from jaxis.problems import Problem
-from jaxis.results import History, Tuned
+from jaxis.results import Tuned
 from jaxis.tuning import descent, grid, objectives
-from jaxis.tuning.loop import Settings, State, Tuning
+from jaxis.tuning.objectives import Objective
+from jaxis.tuning.run import Settings, Tuning
 
 MAX_STEPS = 10**7
+_TICKS, _BLOCK_DRAWS = 50, 2**18
+"""With a progress bar, Python gets control back at least this often, and after about this many draws."""
 
 
 @public
@@ -37,8 +41,9 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
     n: int | None = None,
-    objective: str = "variance",
+    objective: Objective = "variance",
     freeze: Iterable[str] = (),
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Tuned:
     """Moves the parameters of `proposal` to lower the variance of `problem`'s estimator.
@@ -51,8 +56,9 @@ def tune(
             own width. A `Vegas` grid follows Lepage's rule and takes none.
         steps: By default 500, or 20 for a grid.
         n: The draws of each step; by default 2,000, or 10,000 for a grid.
-        objective: "variance", or "kl" for the forward Kullback-Leibler divergence from the ideal proposal.
+        objective: As in `loss`.
         freeze: Names of parameters to leave alone, such as `("scale",)`.
+        mesh: Devices to spread each step's evaluations of the problem over.
         progress: Shows a bar, and lets Ctrl-C stop the run.
     """
     key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
@@ -60,74 +66,64 @@ def tune(
         proposal = problem._default_proposal()
         proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
     refines = grid.grid_of(proposal) is not None
-    if refines and (optimizer is not None or objective == "kl"):
+    if refines and (optimizer is not None or objective != "variance"):
         raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
     settings = Settings(
         descent.as_static(optimizer),
         checks.count("steps", (20 if refines else 500) if steps is None else steps, 1, MAX_STEPS),
         checks.count("n", (10_000 if refines else 2000) if n is None else n, 2, checks.MAX_KEPT),
-        checks.one_of("objective", objective, objectives.NAMES),
+        objectives.checked(objective),
         (freeze,) if isinstance(freeze, str) else tuple(freeze),
+        devices.checked(mesh),
+    )
+    checks.at_most(
+        "n times the dimension",
+        settings.n * statically(lambda target: size(target._template()), problem.target),
+        checks.MAX_KEPT,
     )
     checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
 
     def run(problem: Problem) -> tuple[Tuned, jax.Array]:
         with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
             if progress:
-                return _in_blocks(key, problem, proposal, settings, advance)
-            return compiled_tune(key, problem, proposal, settings)
+                return _in_blocks(settings, problem, proposal, key, advance)
+            return compiled_tune(settings, problem, proposal, key)
 
     tuned, nonfinite = run(problem)
     report("tune", tuned.status, nonfinite, problem, run)
     return tuned
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _begin(problem: Problem, proposal: Distribution, settings: Settings) -> State:
-    checks.at_most("n times the dimension", settings.n * size(problem.target._template()), checks.MAX_KEPT)
-    return Tuning(problem, proposal, settings).begin()
+def _compiled(stage: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`stage(tuning, *more)` as a function of the settings, the problem, the proposal and the rest, on each device."""
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def run(settings: Settings, *arguments: Tree) -> Tree:
+        def on_device(problem: Problem, proposal: Distribution, *more: Tree) -> Tree:
+            return stage(Tuning(problem, proposal, settings), *more)
+
+        return devices.on_each(settings.mesh, on_device, *arguments)
+
+    return run
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _advance(
-    key: jax.Array,
-    problem: Problem,
-    proposal: Distribution,
-    settings: Settings,
-    state: State,
-    steps: jax.Array,
-) -> tuple[State, History]:
-    return lax.scan(functools.partial(Tuning(problem, proposal, settings).step, bits.seed_of(key)), state, steps)
+@_compiled
+def compiled_tune(tuning: Tuning, key: jax.Array) -> tuple[Tuned, jax.Array]:
+    return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.steps, dtype=jnp.int32)))
 
 
-@functools.partial(jax.jit, static_argnames="settings")
-def _finish(
-    problem: Problem, proposal: Distribution, settings: Settings, state: State, history: History
-) -> tuple[Tuned, jax.Array]:
-    return Tuning(problem, proposal, settings).finish(state, history), state.nonfinite
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def compiled_tune(
-    key: jax.Array, problem: Problem, proposal: Distribution, settings: Settings
-) -> tuple[Tuned, jax.Array]:
-    run = problem, proposal, settings
-    return _finish(*run, *_advance(key, *run, _begin(*run), jnp.arange(settings.steps, dtype=jnp.int32)))
+_begin, _advance, _finish = map(_compiled, (Tuning.begin, Tuning.steps, Tuning.finish))
 
 
 def _in_blocks(
-    key: jax.Array,
-    problem: Problem,
-    proposal: Distribution,
-    settings: Settings,
-    advance: Callable[[int], object],
+    settings: Settings, problem: Problem, proposal: Distribution, key: jax.Array, advance: Callable[[int], object]
 ) -> tuple[Tuned, jax.Array]:
-    run = problem, proposal, settings
-    state, histories = _begin(*run), []
-    length = even_parts(settings.steps, max(min(settings.steps // 50, 2**18 // settings.n), 1))
+    run = settings, problem, proposal
+    state, rows = _begin(*run), []
+    length = even_parts(settings.steps, max(min(settings.steps // _TICKS, _BLOCK_DRAWS // settings.n), 1))
     for first in range(0, settings.steps, length):
-        steps = jnp.arange(first, min(first + length, settings.steps), dtype=jnp.int32)
-        state, history = _advance(key, *run, state, steps)
-        histories.append(jax.device_get(history))
+        steps = np.arange(first, min(first + length, settings.steps), dtype=np.int32)
+        state, block = _advance(*run, key, state, steps)
+        rows.append(np.asarray(block))
         advance(len(steps))
-    return _finish(*run, state, jax.tree.map(lambda *parts: np.concatenate(parts), *histories))
+    return _finish(*run, state, np.concatenate(rows))

@@ -1,0 +1,235 @@
+"""One batch of points from a proposal, and the loss that it gives. `tune` and `loss` both stand on this."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh
+
+from jaxis.core import bits, noise, reducing
+from jaxis.core.arrays import safe_log
+from jaxis.core.noise import Noise
+from jaxis.core.pytree import Tree, size
+from jaxis.core.reducing import Wanted
+from jaxis.distributions.base import Distribution, pick_index, unwrap
+from jaxis.distributions.joint import Joint
+from jaxis.distributions.vegas import Vegas
+from jaxis.distributions.warped import Warped
+from jaxis.problems import Problem, matched
+from jaxis.tuning import grid, objectives, observing, tempering
+from jaxis.tuning.objectives import Loss, Objective
+from jaxis.tuning.observing import Integrand
+
+_QUARTERS = 4
+
+
+class Setting(NamedTuple):
+    """A problem, in the coordinates that a proposal is tuned in. For a `Warped` one, those are its own."""
+
+    problem: Problem
+    integrand: Integrand
+    chart: Distribution | None
+    objective: Objective
+    n: int
+    mesh: Mesh | None = None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, proposal: Distribution, objective: Objective, n: int, mesh: Mesh | None = None
+    ) -> tuple["Setting", Distribution]:
+        """The setting, and the part of the proposal that moves."""
+        problem, proposal, self_normalized = matched(lax.stop_gradient(problem), proposal)
+        law, chart = (
+            (proposal.base, lax.stop_gradient(proposal.chart)) if isinstance(proposal, Warped) else (proposal, None)
+        )
+        return cls(problem, Integrand(problem.log, self_normalized), chart, objective, n, mesh), law
+
+
+class Findings(NamedTuple):
+    """What a batch says of the proposal that drew it."""
+
+    relative_variance: jax.Array
+    ess: jax.Array
+    loss: jax.Array
+    """A built-in loss on the true integrand. It is infinite if no point hit that."""
+    informed: jax.Array
+    """Whether any point has weight, if only on an easier integrand."""
+    tempered: jax.Array
+    nonfinite: jax.Array
+    log_failed: jax.Array
+    log_found: jax.Array
+    """The largest weight, to hold `log_failed` against."""
+
+
+class Batch(NamedTuple):
+    x: Tree
+    log_q: jax.Array
+    log_s: jax.Array
+    log_weights: jax.Array
+    """log h / s, with an event lowered to a level that some points pass."""
+    loss: Loss
+    findings: Findings
+    centred: jax.Array | None = None
+    """Whether h is the one output's distance from its answer. None if there are several."""
+
+
+class Drawn(NamedTuple):
+    x: Tree
+    scored: Callable[[Distribution], jax.Array]
+    """A law's log density at the points, or for the reverse divergence its path. The loss takes the change in this."""
+    finish: Callable[[jax.Array, bool], Batch]
+    """From `scored` of the law that drew the points, and whether to temper."""
+
+
+def noise_of(setting: Setting, q: Distribution, seed: jax.Array, step: jax.Array | int) -> Noise:
+    """For one step's draws. It does not depend on the law's parameters, so many steps can make theirs at once."""
+    indices = noise.first_indices(-(-setting.n // _QUARTERS) * _QUARTERS)
+    return noise.independent(bits.derive(seed, bits.Stream.TUNING, step), indices, q._facts().width, noise.buffered)
+
+
+def draw(setting: Setting, q: Distribution, source: Noise, search: jax.Array | float = 1.0) -> Drawn:
+    """`search` multiplies the width of the wide draws."""
+    q = lax.stop_gradient(q)
+    if setting.objective == "reverse_kl":
+        return _along_path(setting, q, _first(source, setting.n))
+    x, log_mixture = _fixed_points(q, source, setting.n, search)
+
+    def finish(log_q: jax.Array, temper: bool) -> Batch:
+        return _weighed(setting, x, log_q, log_mixture(log_q), temper)
+
+    return Drawn(x, lambda law: jax.vmap(law._log_prob)(x), finish)
+
+
+def _first(source: Noise, n: int) -> Noise:
+    return jax.tree.map(lambda leaf: leaf[:n], source)
+
+
+def _fixed_points(
+    q: Distribution, source: Noise, n: int, search: jax.Array | float
+) -> tuple[Tree, Callable[[jax.Array], jax.Array]]:
+    """Points, and their log s from their log q. A quarter come from a wider q, and show where q is too narrow."""
+    if isinstance(q, Vegas):
+        assert source.key is not None
+        x, log_factor = grid.stratified_draws(q, source.key[0], n)
+        return x, lambda log_q: log_q - log_factor
+    wide = q._widened((1 + 2 / math.sqrt(size(q._template()))) * search)
+    if all(a is b for a, b in zip(jax.tree.leaves(q), jax.tree.leaves(wide), strict=True)) or n < _QUARTERS:
+        return jax.vmap(q._draw)(_first(source, n)), lambda log_q: log_q
+    # Stacked, the two laws share one compiled sampler.
+    each = -(-n // _QUARTERS)
+    laws = jax.tree.map(lambda narrow, wide: jnp.stack([wide, *[narrow] * (_QUARTERS - 1)]), q, wide)
+    quarters = jax.tree.map(lambda leaf: leaf.reshape(_QUARTERS, each, *leaf.shape[1:]), source)
+    x = jax.vmap(lambda law, part: jax.vmap(law._draw)(part))(laws, quarters)
+    x = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], x)
+    log_wide = jax.vmap(wide._log_prob)(x) + math.log(each / n)
+    return x, lambda log_q: _log_add(log_q + math.log1p(-each / n), log_wide)
+
+
+def _log_add(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`logaddexp`, without its `log1p`, which on a CPU takes a fifth of a whole step."""
+    return jnp.maximum(a, b) + jnp.log(1 + jnp.exp(jnp.where(a == b, 0, -jnp.abs(a - b))))
+
+
+def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temper: bool) -> Batch:
+    seen, integrand = observing.observe(setting.problem, x, setting.chart, setting.mesh), setting.integrand
+    log_weights = integrand.log_magnitude(seen, log_s) - log_s
+    fit = objectives.weighed(log_weights, log_q - log_s, integrand.signs(seen))
+    passed = jnp.ones_like(log_s) if seen.margin is None else (seen.margin > 0).astype(log_s.dtype)
+    failed = (seen.log_failed > -jnp.inf).astype(log_s.dtype)
+    (hits, nonfinite), (log_failed,) = reducing.for_length(setting.n)(
+        lambda passed, failed, log_failed: Wanted([passed, failed], [log_failed]),
+        passed,
+        failed,
+        seen.log_failed - log_s,
+    )
+    if integrand.is_plain(seen):
+        variance = jnp.exp(fit.log_moment) * fit.cancelling**2 - 1
+    else:
+        variance = jnp.nanmax(integrand.relative_variances(seen, log_s, log_q))
+
+    is_variance = setting.objective != "kl"
+    value, wanted = (fit.log_moment, fit.of_square) if is_variance else (fit.divergence, fit.of_h)
+    eased = tempering.Eased(
+        log_weights, log_weights, wanted, jnp.array(False), jnp.array(False), fit.log_top > -jnp.inf
+    )
+    if temper:
+        eased = tempering.where_needed(
+            eased, fit.ess, hits, seen, lambda seen: integrand.log_magnitude(seen, log_s) - log_s
+        )
+    tempered = eased.lowered | eased.flattened
+    if callable(setting.objective):
+        loss = objectives.of_user(setting.objective, eased.log_flattened + log_s, log_q, log_s)
+    else:
+        loss = objectives.built_in(jnp.where(tempered, 0, value), eased.wanted, fit.of_q, is_variance & ~tempered)
+    findings = Findings(
+        relative_variance=jnp.where(variance < jnp.inf, jnp.maximum(variance, 0), jnp.inf),
+        ess=fit.ess,
+        loss=jnp.where(hits > 0, value, jnp.inf),
+        informed=eased.informed,
+        # Lepage's rule takes the weights as they are.
+        tempered=eased.lowered if setting.objective == "grid" else tempered,
+        nonfinite=nonfinite,
+        log_failed=log_failed,
+        log_found=fit.log_top,
+    )
+    return Batch(x, log_q, log_s, eased.log_lowered, loss, findings, integrand.is_centred(seen, log_s))
+
+
+def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
+    """The reverse divergence by its path gradient, whose noise vanishes as q nears h (Roeder, Wu and Duvenaud)."""
+    _require_path(q)
+    x = jax.vmap(q._draw)(source)
+    log_h, slope_h = observing.slopes(setting.problem, x, setting.chart, setting.mesh)
+    log_q, slope_q = jax.vmap(jax.value_and_grad(q._log_prob))(x)
+    usable = jnp.isfinite(log_h)
+    gaps = jnp.where(usable, log_q - log_h, 0)
+    value = jnp.sum(gaps) / jnp.maximum(usable.sum(), 1)
+
+    def scored(law: Distribution) -> jax.Array:
+        def along(x: jax.Array, of_q: jax.Array, of_h: jax.Array) -> jax.Array:
+            push = jnp.where(jnp.isfinite(of_q - of_h), of_q - of_h, 0)
+            return (push * x).reshape(setting.n, -1).sum(1)
+
+        moved = sum(jax.tree.leaves(jax.tree.map(along, jax.vmap(law._draw)(source), slope_q, slope_h)))
+        if (strata := law._strata()) is not None:  # No path leads from one component to another.
+            moved += (gaps - value) * safe_log(strata)[jax.vmap(pick_index, (None, 0))(q._strata(), source.pick)]
+        return jnp.asarray(moved)
+
+    def finish(_: jax.Array, temper: bool) -> Batch:
+        fit, slope = (
+            objectives.weighed(jnp.where(usable, -gaps, -jnp.inf), jnp.zeros_like(gaps), 1.0),
+            usable / setting.n,
+        )
+        # Where q has draws and h has no mass, the divergence is infinite.
+        total = value if temper else jnp.where(usable.all(), value, jnp.inf)
+        findings = Findings(
+            relative_variance=jnp.expm1(fit.log_moment),
+            ess=fit.ess,
+            # The divergence itself holds the log of the answer, and so has no scale to rank steps on.
+            loss=fit.log_moment,
+            informed=usable.any(),
+            tempered=fit.ess < math.sqrt(setting.n),
+            nonfinite=jnp.sum(~usable, dtype=gaps.dtype),
+            log_failed=jnp.where(usable.all(), -jnp.inf, jnp.inf),
+            log_found=fit.log_top,
+        )
+        return Batch(
+            x, log_q, log_q, -gaps, Loss(lambda change: total + jnp.sum(slope * change), total, slope), findings
+        )
+
+    return Drawn(x, scored, finish)
+
+
+def _require_path(q: Distribution) -> None:
+    def picks_within(law: Distribution) -> bool:
+        law = unwrap(law)
+        return isinstance(law, Joint) and any(part._strata() is not None or picks_within(part) for part in law._parts())
+
+    if picks_within(q) or any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(q._template())):
+        raise ValueError(
+            "objective='reverse_kl' moves the draws with the proposal, which cannot be discrete or have a mixture "
+            "within a Joint: use 'variance' or 'kl'"
+        )

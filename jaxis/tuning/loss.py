@@ -1,0 +1,55 @@
+"""The verb `loss`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxis import problems
+from jaxis.core import bits, checks
+from jaxis.core.debugging import public
+from jaxis.core.gradients import slope_only, without_derivative
+from jaxis.core.pytree import Static, size
+from jaxis.distributions.base import Distribution
+from jaxis.problems import Problem
+from jaxis.tuning import batch, objectives
+from jaxis.tuning.objectives import Objective
+
+
+@public
+def loss(key: jax.Array, problem: Problem, proposal: Any, *, n: int, objective: Objective = "variance") -> jax.Array:
+    """What `tune` descends, from `n` draws: a scalar whose `jax.grad` in the proposal's parameters is right.
+
+    Unlike `tune` it does not temper, so with no hits it is infinite and its gradient is zero. Parameters that move
+    the proposal's support, and those of the problem, have no gradient here.
+
+    Args:
+        objective: One of these, with h for the integrand's magnitude and q for the proposal.
+            "variance": log(1 + relative variance). Of several outputs, the log second moment of their joint size.
+            "kl": the forward Kullback-Leibler divergence, from h scaled to mass 1.
+            "reverse_kl": E_q[log q - log h], which is minus the ELBO. It differentiates the integrand.
+            A function `(log_h, log_q, log_s) -> scalar` of arrays of shape (n,), where s is the law that drew the
+            points. They stay fixed, so only `log_q` has a gradient.
+    """
+    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
+    proposal = problem._default_proposal() if proposal is None else proposal
+    return _loss(key, problem, proposal, checks.count("n", n, 2, checks.MAX_KEPT), objectives.checked(objective))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _loss(key: jax.Array, problem: Problem, proposal: Distribution, n: int, objective: Static) -> jax.Array:
+    checks.at_most("n times the dimension", n * size(problem.target._template()), checks.MAX_KEPT)
+    setting, law = batch.Setting.of(problem, proposal, objective.value, n)
+    drawn = batch.draw(setting, law, batch.noise_of(setting, law, bits.seed_of(key), 0))
+    scores = drawn.scored(law)
+    seen = drawn.finish(lax.stop_gradient(scores), False)
+    change = jnp.where(seen.findings.informed & jnp.isfinite(scores), slope_only(scores), 0)
+    value = seen.loss.at(change)
+    if objective.value == "variance" and seen.centred is not None:
+        # The moment that is descended is a multiple of 1 + variance, or if self-normalised of the variance alone.
+        variance = seen.findings.relative_variance
+        value = jnp.log1p(variance) + jnp.where(seen.centred, 1 - 1 / (1 + variance), 1) * slope_only(value)
+    failed = seen.findings.log_failed > seen.findings.log_found
+    return jnp.where(failed & (value < jnp.inf), jnp.nan, value) + without_derivative(jnp.zeros(()), problem)
