@@ -44,9 +44,14 @@ def seed_of(key: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="stream")
-def derive(seed: jax.Array, stream: int, index: Any) -> jax.Array:
+def derive(seed: jax.Array | Words, stream: int, index: Any) -> jax.Array:
     """An independent seed."""
-    return jnp.stack(threefry(seed, jnp.asarray(index).astype(jnp.uint32), jnp.uint32(_TAG | stream)))
+    return _paired(threefry(seed, jnp.asarray(index).astype(jnp.uint32), np.uint32(_TAG | stream)))
+
+
+def _paired(words: Words) -> jax.Array:
+    """`jnp.stack`, for which XLA would compile the generator once for each word."""
+    return jnp.where(np.array([True, False]), *words)
 
 
 def as_key(words: jax.Array) -> jax.Array:
@@ -60,11 +65,11 @@ def folded_in(key: jax.Array, index: jax.Array) -> jax.Array:
     if key.dtype != jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), jnp.uint32)).dtype:
         return seed_of(jax.random.fold_in(key, index))
     words = threefry(jax.random.key_data(key), jnp.uint32(0), index.astype(jnp.uint32))
-    return derive(jnp.stack(words), 0, 0)
+    return derive(words, 0, 0)
 
 
 @functools.partial(jax.jit, static_argnames="rounds")
-def threefry(seed: jax.Array, a: jax.Array, b: jax.Array, rounds: int = 20) -> Words:
+def threefry(seed: jax.Array | Words, a: jax.Array, b: jax.Array, rounds: int = 20) -> Words:
     """Threefry-2x32. With 20 rounds it gives the same bits as JAX's default generator.
 
     JAX runs the rounds as a loop on CPU. Unrolled, they fuse into one vector kernel (docs/benchmarks.md).

@@ -84,6 +84,12 @@ def broadcast(*arrays: jax.Array) -> list[jax.Array]:
     return [broadcast_to(array, shape) for array in arrays]
 
 
+def stack(*arrays: jax.Array) -> jax.Array:
+    """On the host too, if it can."""
+    on_host = not is_traced(arrays) and all(array.dtype == float_type() for array in arrays)
+    return _placed(np.stack(arrays)) if on_host else jnp.stack(arrays)
+
+
 def _placed(array: np.ndarray) -> jax.Array:
     with jax.ensure_compile_time_eval():  # A constant stays checkable inside the caller's jit.
         return jax.device_put(array.copy())

@@ -52,7 +52,7 @@ class Mixture(Distribution):
             return jax.tree.structure(part), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(part)]
 
         runs = [list(run) for _, run in itertools.groupby(components, kind)]
-        stacks = tuple(jax.tree.map(lambda *leaves: jnp.stack(leaves), *run) for run in runs)
+        stacks = tuple(jax.tree.map(checks.stack, *run) for run in runs)
         return cls._make(stacks=stacks, weights=weights, counts=tuple(map(len, runs)))
 
     @classmethod

@@ -18,6 +18,8 @@ _ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS = 2**24, 2**26
 
 LONG_RUN = 2**21
 """A faster program takes longer to compile, which a run of fewer draws does not win back."""
+BRIEF_RUN = 2**20
+"""A run of fewer draws takes next to no time, and is compiled in as few stages as can be."""
 _UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
 
 
@@ -42,6 +44,7 @@ class Batched:
         self._unrolled = cpu and total_draws >= LONG_RUN and widest <= _UNROLL_ARRAY and _is_short(steps)
         self.axis = -1 if self._unrolled else 0
         """Where the noise should have its draws."""
+        self.brief = total_draws < BRIEF_RUN
         self.stage: noise.Stage = noise.buffered if cpu else noise.fused
 
     def __call__(self, batch: Noise) -> Tree:
@@ -50,7 +53,8 @@ class Batched:
                 return unroll.evaluate(self._traced.jaxpr, self._traced.consts, leaves)
             return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *leaves)
 
-        results = self.stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
+        stage = noise.fused if self.brief else self.stage
+        results = stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
 

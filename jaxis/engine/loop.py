@@ -102,7 +102,9 @@ class Loop:
         past_a_word = self.points.n > 2**32
         high = start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
         indices = Indices(low, high, self.batched.axis)
-        arranged = points.arrange(self.points, self.proposal, self.aimed, seed, indices, self.batched.stage)
+        arrange = functools.partial(points.arrange, self.points, self.proposal, self.aimed, seed, indices)
+        at_once = self.batched.brief and self.points.name == "iid"
+        arranged = self.batched.stage(lambda: arrange(noise.fused)) if at_once else arrange(self.batched.stage)
         drawn = self.batched(arranged.noise)
         if arranged.log_factor is not None:
             drawn = drawn._replace(log_weight=drawn.log_weight + arranged.log_factor)

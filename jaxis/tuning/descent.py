@@ -14,11 +14,18 @@ from jaxis.distributions.base import Distribution
 from jaxis.tuning.batch import Batch, Drawn
 
 _LBFGS_UPDATES = 3
+_MOST_RATE, _JITTER, _LAST_SHARE = 0.15, 0.4, 0.05
+_PATH_RATE, _PATH_MEMORY = 0.1, 0.9
 
 
-def default_optimizer(dimension: int, steps: int) -> optax.GradientTransformation:
-    """Adam. Its jitter adds variance in every coordinate, so the rate falls with the dimension, and with time."""
-    return optax.adam(optax.cosine_decay_schedule(min(0.15, 0.4 / math.sqrt(dimension)), steps, alpha=0.05), b2=0.99)
+def default_optimizer(dimension: int, steps: int, along_path: bool) -> optax.GradientTransformation:
+    """Adam, with rates that the experiment in docs/benchmarks.md chose."""
+    if along_path:
+        # This gradient has little noise, and falls by powers of ten, which a long memory of its size would not follow.
+        return optax.adam(optax.cosine_decay_schedule(_PATH_RATE, steps, _LAST_SHARE), b2=_PATH_MEMORY)
+    # Jitter adds variance in every coordinate, so the rate falls with the dimension, and with time.
+    rate = min(_MOST_RATE, _JITTER / math.sqrt(dimension))
+    return optax.adam(optax.cosine_decay_schedule(rate, steps, _LAST_SHARE), b2=0.99)
 
 
 class Descent(NamedTuple):

@@ -89,7 +89,9 @@ class Tuning:
                 "all. Use a Normal, a Mixture or a Vegas grid, or pass your own parameters as jaxis.Family."
             )
         dimension = size(self.coordinates if isinstance(start, Family) else start._template())
-        self.optimizer = settings.optimizer.value or descent.default_optimizer(max(dimension, 1), settings.steps)
+        self.optimizer = settings.optimizer.value or descent.default_optimizer(
+            max(dimension, 1), settings.steps, settings.objective.value == "reverse_kl"
+        )
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
         stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
         pairs = list(zip(jax.tree.leaves(start), jax.tree.leaves(stepped), strict=True))
