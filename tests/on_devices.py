@@ -43,6 +43,10 @@ def results(meshes):
         data = jax.device_put(data, jax.NamedSharding(meshes[0], jax.P("i")))
     sharded = jx.Expectation(fit, jx.Normal(0, 1), args=(data,))
     found += [jax.grad(mean)(0.0), *(jx.estimate(key, sharded, n=1000, mesh=mesh).value for mesh in (None, meshes[0]))]
+    tuned = jx.tune(key, tail.problem, tail.textbook, steps=10, n=1001, mesh=meshes[1])
+    solved = jx.solve(key, folded.problem, budget=20_000, mesh=meshes[0])
+    assert abs(solved.value - folded.exact) < 5 * solved.stderr < 1e-3
+    found += [tuned.proposal.loc, tuned.proposal.scale, solved.value]
     return [float(number) for number in found]
 
 

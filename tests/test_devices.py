@@ -13,6 +13,7 @@ from support import ROOT, run_python
 
 import jaxis as jx
 from jaxis.core import jaxprs
+from jaxis.solver import evaluator
 
 pytestmark = pytest.mark.across_versions
 
@@ -43,7 +44,7 @@ def test_two_processes_agree_with_one_device(on_one_device):
             np.testing.assert_allclose(found, on_one_device, rtol=1e-4)
 
 
-@pytest.mark.parametrize("verb", ["estimate", "replicate", "sample", "tune"])
+@pytest.mark.parametrize("verb", ["estimate", "replicate", "sample", "tune", "loss"])
 def test_verbs_lower_for_cuda(verb, key, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Takes the paths and chunk sizes of a GPU.
     target = jx.MultivariateNormal(0, np.eye(3) + 1)
@@ -81,6 +82,26 @@ def test_ctrl_c_stops_a_run_of_hours():
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_device_work_of_solve_lowers_for_cuda(key, monkeypatch):
+    programs = {}
+
+    def recorded(program, *arguments):
+        programs[program.slope] = program, *arguments
+        return in_batches(program, *arguments)
+
+    in_batches = evaluator._in_batches
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(evaluator, "_in_batches", recorded)
+    jx.solve(key, jx.gallery.get("RP107").problem, budget=30_000)
+    assert set(programs) == {None, "score"}
+    for arguments in programs.values():
+        with jax.enable_x64(True):
+            traced = in_batches.trace(*arguments)
+            assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+        steps = jaxprs.steps(traced.jaxpr.jaxpr, [0] * len(traced.jaxpr.jaxpr.invars))
+        assert max(var.aval.size for step in steps for var in step.equation.outvars) <= 2**24
 
 
 @pytest.mark.parametrize("points", ["antithetic", "sobol"])

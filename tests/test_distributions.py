@@ -8,6 +8,7 @@ from scipy import stats
 from support import approx, assert_estimates
 
 import jaxis as jx
+from jaxis.core.noise import Noise
 from jaxis.core.pytree import ravel, size, unravel
 from jaxis.distributions.ellipsoid import Ellipsoid
 from jaxis.distributions.warped import Box, Warped
@@ -47,6 +48,11 @@ LAWS = {
     "Beta": (lambda: jx.Beta(2, 4.5), stats.beta(2, 4.5).logpdf, (-1, 3)),
     "LogNormal": (lambda: jx.LogNormal(0.2, 0.4), stats.lognorm(0.4, scale=np.exp(0.2)).logpdf, (-2, 30)),
     "Gumbel": (lambda: jx.Gumbel(1, 2), stats.gumbel_r(1, 2).logpdf, (-10, 50)),
+    "Weibull": (lambda: jx.Weibull(2, 3), stats.weibull_min(2, scale=3).logpdf, (-2, 14)),
+    "Pareto": (lambda: jx.Pareto(5, 2), stats.pareto(5, scale=2).logpdf, (0, 32)),
+    "Poisson": (lambda: jx.Poisson(0.5), stats.poisson(0.5).logpmf, None),
+    "Binomial": (lambda: jx.Binomial(4, 0.7), stats.binom(4, 0.7).logpmf, None),
+    "GaussianCopula": (lambda: jx.GaussianCopula([jx.Gumbel(0, 1), jx.Gamma(3, 1)], -0.5), None, (-4, 20)),
     "Bernoulli": (lambda: jx.Bernoulli(0.3), stats.bernoulli(0.3).logpmf, None),
     "Categorical": (
         lambda: jx.Categorical([2, 0, 5, 3]),
@@ -209,3 +215,22 @@ def test_shapes_of_draws_and_densities(key):
 def test_truncation_far_in_a_tail(key):
     draws = np.asarray(jx.Truncated(jx.Normal(0, 1), 20, np.inf).sample(key, 20_000), float)
     assert stats.kstest(draws, stats.truncnorm(20, np.inf).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("points", ["iid", "sobol"])
+def test_dirichlet_draws_follow_its_density(points, key):
+    a, wider = np.array([0.7, 2, 5]), jx.Dirichlet([0.5, 1, 2])
+    x = stats.dirichlet(a).rvs(5, random_state=0)
+    np.testing.assert_allclose(jx.Dirichlet(a).log_prob(x), stats.dirichlet(a).logpdf(x.T), atol=2e-5)
+    assert jx.Dirichlet(a).log_prob([0.5, 0.5, 0.5]) == -np.inf
+    problem = jx.Expectation(lambda x: x, jx.Dirichlet(a))
+    assert_estimates(jx.estimate(key, problem, wider, n=2**14, points=points), a / a.sum(), 0.02)
+
+
+def test_counts_are_exact_quantiles_in_both_tails():
+    tails = np.array([1e-30, 1e-9, 0.013, 0.47])
+    for law, reference in [(jx.Poisson(3), stats.poisson(3)), (jx.Binomial(20_000, 0.9), stats.binom(20_000, 0.9))]:
+        draw = jax.vmap(lambda u, law=law: law._draw(Noise(u[None], u[None], u)))
+        low, high = np.split(np.asarray(draw(jnp.concatenate([tails, -tails]))), 2)
+        assert np.all((reference.cdf(low - 1) < tails) & (tails <= reference.cdf(low)))
+        assert np.all((reference.sf(high) < tails) & (tails <= reference.sf(high - 1)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 from support import identity
 
 import jaxis as jx
@@ -92,11 +93,20 @@ CASES = [
     ),
     (TypeError, "cannot trace f", lambda: jx.tune(KEY, jx.Expectation(lambda x: math.sin(x), Z))),
     (TypeError, "cannot trace score", lambda: jx.solve(KEY, jx.Probability(lambda x: x if x > 0 else 0, Z))),
-    (
-        TypeError,
-        "f must return real numbers",
-        lambda: jx.estimate(KEY, jx.Expectation(lambda x: 1j * x, Z), n=10),
-    ),
+    (TypeError, "score must return a real", lambda: jx.estimate(KEY, jx.Probability(lambda x: 1j * x, Z), n=10)),
+    (TypeError, "real logarithms", lambda: jx.estimate(KEY, jx.Expectation(lambda x: 1j * x, Z, log=True), n=10)),
+    (ValueError, "correlation must be positive definite", lambda: jx.GaussianCopula([Z, Z, Z], -0.6)),
+    (ValueError, "correlation must have ones", lambda: jx.GaussianCopula([Z, Z], 2 * np.eye(2))),
+    (ValueError, r"marginals\[1\] must be a continuous", lambda: jx.GaussianCopula([Z, jx.Poisson(1)], 0.1)),
+    (ValueError, r"marginals\[0\] must draw a scalar", lambda: jx.GaussianCopula([PLANE, Z], 0.1)),
+    (ValueError, "tail must lie strictly", lambda: jx.Quantile(identity, Z, 1)),
+    (ValueError, "tail must lie strictly", lambda: jx.Shortfall(identity, Z, [0.1, 0])),
+    (ValueError, r"high\[1\] looks at its own", lambda: jx.Integral(jnp.sum, 0, [1, lambda x: x[2], 1])),
+    (TypeError, "target is a SciPy law that is not frozen", lambda: jx.Expectation(identity, scipy.stats.norm)),
+    (ValueError, "count must be a whole number", lambda: jx.Binomial(2.5, 0.5)),
+    (ValueError, "concentration must have two", lambda: jx.Dirichlet(1.0)),
+    (TypeError, "executor must be", lambda: jx.host_function(identity, executor=4)),
+    (ValueError, "batch_size must be at least", lambda: jx.host_function(identity, batch_size=0)),
     (TypeError, "f must return numbers", lambda: jx.estimate(KEY, jx.Expectation(lambda x: None, Z), n=10)),
     (ValueError, "budget must be at least", lambda: jx.solve(KEY, MEAN, budget=10)),
     (ValueError, "rtol must", lambda: jx.solve(KEY, MEAN, rtol=-1)),

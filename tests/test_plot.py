@@ -49,3 +49,11 @@ def test_proposal_in_one_and_two_dimensions(ax):
 def test_tail_names_its_shape(ax):
     logs = -0.7 * np.log(1 - (np.arange(1000) + 0.5) / 1000)
     assert "k = 0.67" in jx.plot.tail(jx.WeightedSample(logs, logs), ax=ax).lines[1].get_label()
+
+
+def test_exceedance_curve_and_its_band(ax, key):
+    problem = jx.Probability(lambda x: x, jx.Normal(0, 1), [2, 0, 1])
+    result = jx.estimate(key, problem, n=2000)
+    t, probability = jx.plot.exceedance(problem, result, ax=ax).lines[0].get_data()
+    assert list(t) == [0, 1, 2] and list(probability) == sorted(result.value, reverse=True)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == approx(result.interval()[1][1])

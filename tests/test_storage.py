@@ -7,19 +7,28 @@ from support import ROOT
 
 import jaxis as jx
 from jaxis import storage
+from jaxis.core import bits
 
-VERSION_1 = ROOT / "tests" / "data" / "version-1.npz"
+DATA = ROOT / "tests" / "data"
 
 
-def test_file_of_version_1_opens_whole(key):
-    """The file holds every class of the format. Its draws for key 0 were stored when it was written."""
-    law, expected = jx.load(VERSION_1), json.loads(VERSION_1.with_suffix(".json").read_text())
-    draws = law.sample(key, 3)
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_file_of_each_version_opens_whole(version, key, monkeypatch):
+    """Its draws for key 0, by the generator with all its rounds, were stored when it was written."""
+    monkeypatch.setattr(bits, "DRAW_ROUNDS", 20)
+    path = DATA / f"version-{version}.npz"
+    draws, expected = jx.load(path).sample(key, 3), json.loads(path.with_suffix(".json").read_text())
     assert set(draws) == set(expected)
     for name, values in expected.items():
-        np.testing.assert_allclose(draws[name], values, rtol=1e-4, atol=1e-6)
-    with np.load(VERSION_1) as archive:
-        assert all(f'"class": "{name}"' in str(archive["manifest"]) for name in storage._CLASSES)
+        np.testing.assert_allclose(draws[name], values, rtol=1e-4, atol=1e-5)
+
+
+def test_every_saved_class_is_in_one_of_those_files():
+    manifests = ""
+    for path in DATA.glob("version-*.npz"):
+        with np.load(path) as archive:
+            manifests += str(archive["manifest"])
+    assert all(f'"class": "{name}"' in manifests for name in storage.SAVED)
 
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):

@@ -173,3 +173,13 @@ def test_vegas_plus_beats_its_grid_alone(name, most, key):
     )
     assert abs(plus.bias(example.exact)) < 5 * math.sqrt(plus.variance / 40)
     assert plus.rmse(example.exact) < min(most * example.exact, alone.rmse(example.exact))
+
+
+def test_kl_recovers_counts_fractions_and_a_copula(key):
+    def laws(a, b):
+        pair = jx.GaussianCopula([jx.Weibull(1 + a, 1 + b), jx.Pareto(2 + a, 1)], 0.2 * a)
+        return [pair, jx.Poisson(3 + 10 * a), jx.Binomial(30, 0.3 + 0.1 * b), jx.Dirichlet([1 + a, 1 + b, 1])]
+
+    problem = jx.Expectation(lambda x: 1.0, jx.Joint(laws(1, 2)))
+    tuned = jx.tune(key, problem, jx.Joint(laws(0, 0)), objective="kl", n=500, steps=300).proposal
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0.03), tuned, problem.target)

@@ -1,3 +1,7 @@
+import math
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.special
@@ -66,3 +70,31 @@ def test_host_function_of_one_point_as_a_log_density(key):
         2.0,
         0.03,
     )
+
+
+def test_batches_are_capped(key):
+    sizes = []
+    f = jx.host_function(lambda x: sizes.append(len(x)) or x, batch_size=64)
+    assert_estimates(jx.estimate(key, jx.Integral(f, 0, 1), n=1000), 0.5, 0.03)
+    assert max(sizes) == 64 and sum(sizes) == 1000
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
+def test_process_pool_and_dask_give_the_same_result(key):
+    from distributed import Client
+
+    def product(executor):
+        f = jx.host_function(lambda x, offset: x[0] * x[1] + offset, vectorized=False, executor=executor)
+        return jx.estimate(key, jx.Integral(f, [0, 0], 1, args=(1.0,)), n=300)
+
+    alone = product(None)
+    assert_estimates(alone, 1.25, 0.02)
+    problem = jx.Integral(jx.host_function(np.exp), 0, 1)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for vectorized in (True, False):
+            away = jx.Integral(jx.host_function(np.exp, vectorized=vectorized, executor=pool), 0, 1)
+            assert jx.solve(key, away, budget=2000).value == jx.solve(key, problem, budget=2000).value
+        with pytest.raises(ValueError, match="math domain|expected a positive"):
+            jx.estimate(key, jx.Integral(jx.host_function(math.log, vectorized=False, executor=pool), -1, 1), n=10)
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as client:
+        assert product(client.get_executor()).value == alone.value

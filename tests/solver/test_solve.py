@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def beyond(x, distance):
 
 @pytest.mark.parametrize(
     ("name", "budget", "cap"),
-    [("three-peaks-6", 200_000, 1.2e-3), ("RP111", 30_000, 0.007), ("linear-100", 30_000, 0.03)],
+    [("three-peaks-6", 200_000, 2e-4), ("RP111", 30_000, 0.007), ("linear-100", 30_000, 0.002)],
 )
 def test_gallery_problems(name, budget, cap, key):
     example = gallery.get(name)
@@ -134,3 +135,41 @@ def test_target_that_can_only_be_sampled(key):
     result = jx.solve(key, jx.Expectation(identity, target), budget=20_000)
     assert_estimates(result, 3.0, 0.01)
     assert result.points == "iid"
+
+
+def test_draws_follow_the_posterior_or_the_event(key):
+    posterior = jx.solve(key, gallery.get("two-modes").problem, budget=50_000).draws
+    assert len(posterior.log_weights) <= 20_000
+    assert_estimates(posterior.mean(), np.full(5, 1.2), 0.03)
+    failures = jx.solve(key, gallery.get("tail-4").problem, budget=30_000).draws
+    assert failures.points.min() > 4
+    assert_estimates(failures.mean(), stats.norm.pdf(4) / stats.norm.sf(4), 1e-3)
+
+
+def test_unnormalised_target_is_searched_from_its_start(key):
+    def log_density(x):
+        return jnp.where(jnp.abs(x - 1e6).max() < 50, -jnp.sum((x - 1e6 - 3) ** 2) / 2, -jnp.inf)
+
+    result = jx.solve(key, jx.Expectation(lambda x: 1.0, jx.Unnormalized(log_density, [1e6, 1e6])), budget=50_000)
+    assert abs(result.log_normalizer - math.log(2 * math.pi)) < 5 * result.log_normalizer_stderr < 1e-3
+
+
+def test_event_under_an_unnormalised_target(key):
+    target = jx.Unnormalized(lambda x: -jnp.sum((x - 3) ** 2) / 8, [0.0, 0.0])
+    assert_estimates(jx.solve(key, jx.Probability(lambda x: x[0], target, 13), budget=50_000), stats.norm.sf(5), 0.02)
+
+
+def test_outputs_far_apart_in_place_and_size(key):
+    def f(x):
+        return {"near": bump(x, 0.2, 2000.0), "far": 1e-25 * bump(x, 0.8, 2000.0)}
+
+    exact = {"near": math.pi / 2000, "far": 1e-25 * math.pi / 2000}
+    assert_estimates(jx.solve(key, jx.Integral(f, [0, 0], 1), budget=50_000), exact, 2e-3)
+
+
+@pytest.mark.parametrize("name", ["peak-4", "RP107", "banana"])
+def test_least_budget_is_kept(name, key):
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        result = jx.solve(key, gallery.get(name).problem, budget=1000)
+    assert result.evaluations <= 1000
+    assert not result.ok or abs(result.value - gallery.get(name).exact) < 5 * result.stderr

@@ -1,0 +1,59 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_estimates, identity
+
+import jaxis as jx
+
+CLAIMS, TOTAL = jx.Exponential(np.ones(10)), stats.gamma(10)
+
+
+def test_quantile_of_a_sum(key):
+    assert_estimates(jx.solve(key, jx.Quantile(jnp.sum, CLAIMS, 1e-8)), TOTAL.isf(1e-8), 1e-3)
+
+
+def test_shortfall_of_a_sum(key):
+    exact = 10 * stats.gamma(11).sf(TOTAL.isf(1e-6)) / 1e-6
+    assert_estimates(jx.solve(key, jx.Shortfall(jnp.sum, CLAIMS, 1e-6)), exact, 1e-3)
+
+
+def test_exceedance_curve(key):
+    thresholds = np.linspace(15, 43, 5)
+    assert_estimates(jx.solve(key, jx.Probability(jnp.sum, CLAIMS, thresholds)), TOTAL.sf(thresholds), 0.02)
+
+
+def test_many_tails_down_to_one_that_float32_barely_holds(key):
+    tails = np.array([0.9, 0.3, 1e-4, 1e-12, 1e-30])
+    assert_estimates(jx.solve(key, jx.Quantile(identity, jx.Normal(5, 2), tails)), stats.norm(5, 2).isf(tails), 5e-3)
+
+
+def test_shortfall_of_a_heavy_tail(key):
+    result = jx.solve(key, jx.Shortfall(identity, jx.Pareto(1.5, 1), [0.01, 1e-6]), budget=50_000)
+    assert_estimates(result, 3 * np.array([0.01, 1e-6]) ** (-2 / 3), 0.01)
+
+
+def test_atoms(key):
+    law, k = stats.poisson(3), np.arange(60)
+    at = law.isf(1e-5)
+    assert jx.solve(key, jx.Quantile(identity, jx.Poisson(3), 1e-5), budget=30_000).value == at
+    exact = at + law.pmf(k) @ np.maximum(k - at, 0) / 1e-5
+    assert_estimates(jx.solve(key, jx.Shortfall(identity, jx.Poisson(3), 1e-5), budget=30_000), exact, 0.002)
+
+
+def test_quantile_of_a_posterior(key):
+    target = jx.Unnormalized(lambda x: -(x**2) / 2, 0.0)
+    assert_estimates(jx.solve(key, jx.Quantile(identity, target, 1e-6), budget=50_000), stats.norm.isf(1e-6), 1e-3)
+
+
+@pytest.mark.parametrize("verb", [jx.estimate, jx.sample, jx.loss, jx.tune])
+def test_other_verbs_name_solve(verb, key):
+    with pytest.raises(TypeError, match="Quantile.*jaxis.solve"):
+        verb(key, jx.Quantile(jnp.sum, CLAIMS, 0.1), CLAIMS, n=100)
+
+
+def test_curve_from_estimate(key):
+    thresholds = np.array([3.0, 4, 5])
+    problem = jx.Probability(identity, jx.Normal(0, 1), thresholds)
+    tuned = jx.tune(key, problem, freeze="scale", steps=200)
+    assert_estimates(jx.estimate(key, problem, tuned.proposal, n=50_000), stats.norm.sf(thresholds), 0.03)
