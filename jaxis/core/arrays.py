@@ -72,7 +72,7 @@ def largest(values: Array, count: int) -> Array:
     if namespace(values) is np:
         return np.sort(np.partition(values, -count)[-count:])[::-1]
     # Without the barrier, XLA merges later slices into it, and then sorts the whole vector.
-    return jax.lax.optimization_barrier(jax.lax.top_k(values, count))[0]
+    return jax.lax.optimization_barrier(jax.lax.top_k(values, count)[0])
 
 
 def each_row(function: Callable[[Array], Array], rows: Array) -> Array:

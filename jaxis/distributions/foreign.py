@@ -11,7 +11,7 @@ from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Opaque, Tree, float_type
 from jaxis.distributions.base import Distribution, Facts
-from jaxis.distributions.supports import draw, fenced, library_of
+from jaxis.distributions.foreign_supports import draw, fenced, library_of
 
 
 def is_distribution(value: Any) -> bool:

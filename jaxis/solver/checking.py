@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import shares
-from jaxis.solver.families.base import Law
+from jaxis.solver.families.law import Law
 from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.search import Search
 

@@ -9,9 +9,9 @@ from jaxis.solver import checking, clustering, exploring, hierarchy, pilots
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clustering import Sample
 from jaxis.solver.families import cube_normals, ellipsoids, flow, marginals, planes
-from jaxis.solver.families.base import Defended, Law, Standard
 from jaxis.solver.families.ellipsoids import Ellipsoids
-from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.families.law import Defended, Law, Standard
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.pilots import Trial
 from jaxis.solver.search import Search
 
@@ -41,6 +41,8 @@ _MOSTLY_HITS = 0.8
 """A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
 _CHANCE_GAIN = math.log(2)
 """A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
+_MOST_CORRECTION = 10
+"""Refits after a pilot run are trusted to have divided its variance by at most this."""
 _NO_HITS = 1e8
 """The variance of an output that a pilot run missed."""
 
@@ -234,19 +236,25 @@ def variance(search: Search, trial: Trial) -> float:
 def log_error(search: Search, trial: Trial) -> float:
     """The logarithm of the relative error that a final run would have, averaged over the outputs."""
     n, missed = search.budget.left, np.isnan(trial.independent)
+    # What all the points show of the law's variance, beyond what its own pilot did.
     extra = variance(search, trial) - trial.variance
-    independent = np.maximum(trial.independent + (extra if math.isfinite(extra) else 0), trial.independent / 10)
-    log_gains = np.log(np.maximum(trial.independent / np.maximum(trial.shown, 1e-30), 1))
-    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
-    log_gains = (
-        np.where(log_gains > _CHANCE_GAIN, log_gains + growth * (log_gains - _CHANCE_GAIN), log_gains)
-        - np.minimum(log_gains, _CHANCE_GAIN) / 2
-    )
+    extra = extra if math.isfinite(extra) else 0
+    independent = np.maximum(trial.independent + extra, trial.independent / _MOST_CORRECTION)
     # No point set gains on what its pilot did not meet.
-    unmet = max(extra - trial.variance, 0) if math.isfinite(extra) else 0
-    variances = np.where(missed, _NO_HITS, independent * np.exp(-log_gains) + unmet + 1e-16)
-    counted = ~missed | (missed.all() | (not search.evaluator.self_normalized))
-    return float(np.mean(np.log(variances[counted] / n))) / 2
+    unmet = max(extra - trial.variance, 0)
+    variances = independent * np.exp(-_log_gains(trial, n)) + unmet + np.finfo(float).eps
+    variances = np.where(missed, _NO_HITS, variances)
+    if search.evaluator.self_normalized and not missed.all():
+        variances = np.maximum(variances, variances[-1])[~missed]  # A ratio is no better than its denominator.
+    return float(np.mean(np.log(variances / n))) / 2
+
+
+def _log_gains(trial: Trial, n: int) -> np.ndarray:
+    """What the point set would take off each log variance in a run of `n`. Its gain grows as a power of the draws."""
+    shown = np.log(np.maximum(trial.independent / np.maximum(trial.shown, np.finfo(np.float32).tiny), 1))
+    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
+    real = np.maximum(shown - _CHANCE_GAIN, 0)
+    return (shown - real) / 2 + real * (1 + growth)
 
 
 def best(search: Search) -> Trial:

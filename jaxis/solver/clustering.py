@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import log_sum
-from jaxis.solver import gaussian
-from jaxis.solver.families.base import responsibilities
+from jaxis.solver import host_gaussian
 from jaxis.solver.families.ellipsoids import Ellipsoids
-from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.families.law import responsibilities
+from jaxis.solver.host_gaussian import Gaussian
 
 _PENALTY = 1.2
 """The log likelihood that each new parameter must win: Akaike's, and a little more for choosing the best split."""
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
         return Sample(self.z[near], (self.weights * responsibility)[near], self.independence)
 
     def gaussian(self) -> Gaussian:
-        return gaussian.fitted(self.z, self.weights, max(self.worth, 1))
+        return host_gaussian.fitted(self.z, self.weights, max(self.worth, 1))
 
     def log_likelihood(self, mixture: Ellipsoids) -> float:
         return float(np.average(log_sum(mixture.log_parts(self.z), 0), weights=self.weights))

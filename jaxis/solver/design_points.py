@@ -10,9 +10,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jaxis.core.arrays import shares
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Points
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.planes import Planes
-from jaxis.solver.points import Points
 from jaxis.solver.splitting import chains_for
 
 _MOST_PLANES, _MOST_CURVED = 2000, 128

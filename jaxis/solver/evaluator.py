@@ -25,8 +25,8 @@ from jaxis.engine import devices, terms
 from jaxis.engine.moments import ROUNDED
 from jaxis.problems import Outcome, Problem, Scored
 from jaxis.solver.budget import Budget, power_of_two_below
+from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.host_box import HostBox
-from jaxis.solver.points import Aim, Points
 
 MOST_HEIGHTS = 64
 """Of more outputs, the largest in each run of neighbours stands for that run while exploring."""

@@ -2,16 +2,17 @@
 
 import math
 
+import jax
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
 from jaxis.problems import Probability, Risk, Shortfall
-from jaxis.solver import clustering, design_points, gaussian, modes, pilots, smc, splitting
+from jaxis.solver import clustering, design_points, host_gaussian, modes, pilots, smc, space, splitting
+from jaxis.solver.clouds import Aim, Cloud, Points
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.families.ellipsoids import Ellipsoids
-from jaxis.solver.gaussian import Gaussian
-from jaxis.solver.points import Aim, Cloud, Points
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 
@@ -85,22 +86,22 @@ def _convinces(search: Search, mixture: Ellipsoids | None) -> bool:
 
 
 def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
-    space, found, summit = search.space, [], -math.inf
-    if not space.discrete and search.evaluator.differentiates(search.aim):
-        found, summit = modes.find(
-            search.rng, search.evaluator, space, search.aim, peaks, search.budget.allow(_CLIMBING)
-        )
+    found: list[modes.Mode] = []
+    summit, d = -math.inf, search.space.dimension
+    if not search.space.discrete and search.evaluator.differentiates(search.aim):
+        allowance = search.budget.allow(_CLIMBING)
+        found, summit = modes.find(search.rng, search.evaluator, search.space, search.aim, peaks, allowance)
     if found:
         search.modes = Ellipsoids([mode.law for mode in found], shares(np.array([mode.log_mass for mode in found])))
-        far = np.any(np.abs(found[0].law.loc) > _FAR * space.spread)
+        far = np.any(np.abs(found[0].law.loc) > _FAR * search.space.spread)
         agreed = all(mode.meetings > 1 for mode in found)
-        if (far or (agreed and space.dimension > _MANY_DIMENSIONS)) and _convinces(search, search.modes):
+        if (far or (agreed and d > _MANY_DIMENSIONS)) and _convinces(search, search.modes):
             return
     temper(search)
     if search.particles is not None:
         # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
         typical = np.median(search.aim.log_h(search.particles.points))
-        search.has_neck = summit - typical > space.dimension + _NECK
+        search.has_neck = summit - typical > d + _NECK
     search.lone_modes = _lone(search, found)
 
 
@@ -182,17 +183,20 @@ def _balance(search: Search, cloud: Cloud, wanted: np.ndarray | None = None) -> 
 
 def explore_event(search: Search) -> None:
     """Splitting, and then design points. A second call adds an independent search to the first."""
-    start, problem, first = _target_points(search), search.evaluator.problem, search.particles is None
+    first, problem = search.particles is None, search.evaluator.problem
+    start = _target_points(search)
     if start is None:
         return
     assert search.aim.thresholds is not None
     tails = np.asarray(problem.tail, float).ravel() if isinstance(problem, Risk) and first else None
-    reachable = search.aim.thresholds[search.aim.thresholds < np.inf]
-    top, log_tail = (reachable.max(initial=-np.inf), -np.inf) if tails is None else (np.inf, math.log(tails.min()))
-    found = splitting.split(search.rng, search.evaluator, *start, top, log_tail, search.budget.allow(_SPLITTING))
+    if tails is None:
+        top, log_tail = search.aim.thresholds[search.aim.thresholds < np.inf].max(initial=-np.inf), -np.inf
+    else:
+        top, log_tail = np.inf, math.log(tails.min())
+    found = splitting.split(search.rng, search.evaluator, start, top, log_tail, search.budget.allow(_SPLITTING))
     _add_particles(search, found.cloud, found.log_error)
     assert search.particles is not None
-    search.levels = found.levels
+    search.levels, search.like_target = found.levels, start.around
     if tails is not None:
         search.aim = _aimed_at_tails(search.aim, found.cloud, tails, isinstance(problem, Shortfall))
     if first:
@@ -202,17 +206,33 @@ def explore_event(search: Search) -> None:
         _project(search, search.particles)
 
 
-def _target_points(search: Search) -> tuple[Points, float, Gaussian] | None:
-    """Even points of the target, its log mass, and a Gaussian like it."""
-    d, count = search.space.dimension, splitting.CHAIN_LENGTH * splitting.chains_for(search.evaluator)
+def _target_points(search: Search) -> splitting.Start | None:
+    evaluator, rng = search.evaluator, search.rng
+    count = splitting.CHAIN_LENGTH * splitting.chains_for(evaluator)
     if search.space.own:
-        return search.evaluator.points(search.rng.standard_normal((count, d))), 0.0, Gaussian.upright(np.zeros(d), 1.0)
+        return splitting.Start(evaluator.points(rng.standard_normal((count, search.space.dimension))))
+    if not evaluator.self_normalized:
+        z = space.draws_of(search.problem.target, search.space, jax.random.key(rng.integers(2**31)))
+        return (
+            None
+            if z is None
+            else splitting.Start(evaluator.points(z), host_gaussian.fitted(z, np.ones(len(z)), len(z)))
+        )
     aim = search.aim.only(-1)
-    found = smc.temper(search.rng, search.evaluator, search.space, aim, search.budget.allow(_TEMPERING))
+    found = smc.temper(rng, evaluator, search.space, aim, search.budget.allow(_TEMPERING), _around_mode(search, aim))
     if found is None:
         return None
-    points = found.cloud.points[systematic(search.rng, shares(found.cloud.log_weights(aim)), count)]
-    return points, found.cloud.log_integral(aim), gaussian.fitted(points.z, np.ones(count), search.budget.walkers)
+    points = found.cloud.points[systematic(rng, shares(found.cloud.log_weights(aim)), count)]
+    around = host_gaussian.fitted(points.z, np.ones(count), search.budget.walkers)
+    return splitting.Start(points, around, found.cloud.log_integral(aim), found.log_error)
+
+
+def _around_mode(search: Search, aim: Aim) -> Gaussian | None:
+    """A posterior's only mode shortens the way to it, which leaves the budget to its event."""
+    if not search.evaluator.differentiates(aim):
+        return None
+    found, _ = modes.find(search.rng, search.evaluator, search.space, aim, None, search.budget.allow(_CLIMBING))
+    return found[0].law.widened(ellipsoids.widening(search.space.dimension)) if len(found) == 1 else None
 
 
 def _aimed_at_tails(aim: Aim, cloud: Cloud, tails: np.ndarray, with_excess: bool) -> Aim:

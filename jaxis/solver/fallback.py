@@ -13,10 +13,10 @@ import numpy as np
 from jaxis.engine.points import PointSet
 from jaxis.solver import final, moves, smc, splitting
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Cloud
 from jaxis.solver.evaluator import Values
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.final import Batch, Run
-from jaxis.solver.points import Cloud
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 

@@ -15,7 +15,7 @@ from jaxis.engine.points import PointSet
 from jaxis.problems import Risk
 from jaxis.solver import layout, pilots, risk
 from jaxis.solver.evaluator import Evaluator, Values
-from jaxis.solver.families.base import Law, Standard
+from jaxis.solver.families.law import Law, Standard
 from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
 from jaxis.solver.search import Search
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxis.distributions.autoregressive import MOST_BLOCKS
 from jaxis.solver import modes
+from jaxis.solver.clouds import Aim
 from jaxis.solver.clustering import Sample
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.points import Aim
 from jaxis.solver.sampling import systematic
 
 PROBES = 6

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxis.engine import sobol
 from jaxis.solver.budget import power_of_two_below
-from jaxis.solver.families.base import Law
+from jaxis.solver.families.law import Law
 from jaxis.solver.sampling import systematic
 
 _FEWEST_FOR_NET = 4

@@ -12,8 +12,8 @@ from jaxis.engine import moments, summary, terms
 from jaxis.engine.loop import LANES, Doubts, Tally
 from jaxis.engine.points import PointSet
 from jaxis.solver import sampling
+from jaxis.solver.clouds import Aim
 from jaxis.solver.evaluator import Evaluator, Values
-from jaxis.solver.points import Aim
 
 _MOST_DRAWS, _MOST_DRAWN_NUMBERS = 20_000, 2**22
 """The size of `Solution.draws`."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.solver import gaussian
+from jaxis.solver import host_gaussian
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.gaussian import Gaussian
-from jaxis.solver.points import Aim, Points
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.space import Space
 
 _MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
@@ -173,7 +173,7 @@ def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mod
     stiffness, vectors = np.linalg.eigh(precision * widths * widths[:, None])
     if stiffness[0] <= 0:
         return None
-    lower = gaussian.root_of(widths, vectors, 1 / stiffness)
+    lower = host_gaussian.root_of(widths, vectors, 1 / stiffness)
     newton = point.slope[0] @ lower
     law = Gaussian(point.z[0] + lower @ newton, lower)
     if newton @ newton > _ARRIVED:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.solver import gaussian
+from jaxis.solver import host_gaussian
+from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.gaussian import Gaussian
-from jaxis.solver.points import Aim, Points
+from jaxis.solver.host_gaussian import Gaussian
 
 _JITTER = 4.0
 """Each particle's step is smaller than the longest by a random factor up to this, since regions differ in scale."""
@@ -64,8 +64,25 @@ def crank_nicolson(
     before = around.whitened(points.z)
     after = crank_nicolson_step(rng, before, step)
     new = evaluator.points(around.coloured(after))
-    log_ratio = log_density(new) - log_density(points) + gaussian.log_standard(before) - gaussian.log_standard(after)
+    log_ratio = (
+        log_density(new) - log_density(points) + host_gaussian.log_standard(before) - host_gaussian.log_standard(after)
+    )
     return _accepted(rng, points, new, log_ratio)
+
+
+def differential(
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    points: Points,
+    log_density: Callable[[Points], np.ndarray],
+    others: np.ndarray,
+) -> Points:
+    """A random walk along differences of `others` (ter Braak). Its lengths are Cauchy, to keep up with heavy tails."""
+    count, d = points.z.shape
+    first, second = others[rng.integers(len(others), size=(2, count))]
+    lengths = rng.standard_cauchy((count, 1)) / np.sqrt(d)
+    new = evaluator.points(points.z + lengths * (first - second))
+    return _accepted(rng, points, new, log_density(new) - log_density(points))[0]
 
 
 def hamiltonian(
@@ -84,7 +101,7 @@ def hamiltonian(
         z = new.z + steps * (momentum @ root.T)
         new = evaluator.points(np.where(np.isfinite(z), z, new.z), bridge.aim)
         momentum = momentum + steps / (2 if leap == leaps - 1 else 1) * (bridge.slope(new) @ root)
-    kinetic = gaussian.log_standard(momentum) - gaussian.log_standard(first)
+    kinetic = host_gaussian.log_standard(momentum) - host_gaussian.log_standard(first)
     return _accepted(rng, points, new, bridge.log_density(new) - bridge.log_density(points) + kinetic)
 
 
@@ -93,6 +110,6 @@ def metric(spread: Gaussian, slopes: np.ndarray, count: float) -> np.ndarray:
     slopes = np.clip(slopes @ spread.lower, -1e100, 1e100)
     squares = np.einsum("ij,ij->i", slopes, slopes)
     slopes = slopes / np.sqrt(np.maximum(squares / (_STEEPEST * np.median(squares) + 1), 1))[:, None]
-    stiffness = gaussian.fitted(slopes, np.ones(len(slopes)), count).lower
+    stiffness = host_gaussian.fitted(slopes, np.ones(len(slopes)), count).lower
     variances, vectors = np.linalg.eigh(stiffness @ stiffness.T)
     return spread.lower @ (vectors * np.sqrt(2 / (1 + np.maximum(variances, 0))))

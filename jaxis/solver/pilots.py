@@ -10,11 +10,11 @@ from jaxis.core.pytree import size
 from jaxis.engine.points import PointSet
 from jaxis.solver import layout
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.base import Law, guarded
+from jaxis.solver.families.law import Law, guarded
 from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.ledger import Chunk, Ledger, outputs_of
-from jaxis.solver.points import Aim, Points
 from jaxis.solver.pool import Pool, relative_variance
 
 _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128

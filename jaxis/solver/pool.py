@@ -7,8 +7,8 @@ import numpy as np
 from jaxis.core.arrays import effective_size, log_sum, shares
 from jaxis.solver import sampling
 from jaxis.solver.budget import Budget
-from jaxis.solver.families.base import Law, Pull, guarded
-from jaxis.solver.points import Aim, Cloud, Points
+from jaxis.solver.clouds import Aim, Cloud, Points
+from jaxis.solver.families.law import Law, Pull, guarded
 
 _POWERS = (2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.03, 0.01, 1e-3)
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""

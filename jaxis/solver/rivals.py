@@ -10,7 +10,7 @@ from jaxis.distributions.mixture import Defensive
 from jaxis.problems import Probability, Problem, Risk
 from jaxis.solver import pilots
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.base import Standard
+from jaxis.solver.families.law import Standard
 from jaxis.solver.search import Search
 from jaxis.solver.space import in_precision
 from jaxis.tuning import descent, objectives

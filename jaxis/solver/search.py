@@ -9,15 +9,17 @@ import numpy as np
 
 from jaxis.core.arrays import effective_size, shares
 from jaxis.distributions.base import Distribution
+from jaxis.problems import Problem
 from jaxis.solver import sampling
 from jaxis.solver.budget import Budget
+from jaxis.solver.clouds import Aim, Cloud
 from jaxis.solver.clustering import Sample, distinct
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.base import Law
 from jaxis.solver.families.ellipsoids import Ellipsoids
+from jaxis.solver.families.law import Law
 from jaxis.solver.families.planes import Planes
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.pilots import Trial
-from jaxis.solver.points import Aim, Cloud
 from jaxis.solver.pool import Pool
 from jaxis.solver.space import Space
 from jaxis.solver.splitting import Level
@@ -32,6 +34,8 @@ _MEDIAN_SQUARE = 0.455
 
 @dataclasses.dataclass
 class Search:
+    problem: Problem
+    """As it was given. The evaluator's may be in another precision."""
     rng: np.random.Generator
     space: Space
     evaluator: Evaluator
@@ -43,6 +47,8 @@ class Search:
     log_error: float = math.inf
     """Roughly, that of the particles' integral. It is infinite if they did not reach h."""
     levels: list[Level] = dataclasses.field(default_factory=list)
+    like_target: Gaussian | None = None
+    """For an event whose target is not the standard normal."""
     modes: Ellipsoids | None = None
     lone_modes: Ellipsoids | None = None
     """Those that one climb met, and no particle."""
@@ -102,8 +108,9 @@ class Search:
     def _worth_of(self, z: np.ndarray, weights: np.ndarray) -> float:
         """Most of an event's many coordinates are unrelated, so their chance correlations show a sample's true size."""
         worth, d = _PARTICLE_WORTH * float(effective_size(np.log(weights))), z.shape[1]
-        if not (self.evaluator.event and self.space.own) or d < _ENOUGH_PAIRS or worth < 1:
+        if not self.evaluator.event or d < _ENOUGH_PAIRS or worth < 1:
             return worth
+        z = z if self.like_target is None else self.like_target.whitened(z)
         covariance = np.cov(z[weights > 0].T, aweights=weights[weights > 0])
         squares = (covariance**2 / np.outer(*[np.diag(covariance)] * 2))[np.triu_indices(d, 1)]
         return float(np.fmin(worth, _MEDIAN_SQUARE / np.median(squares) / 2))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, relative_weights
-from jaxis.solver import gaussian, moves
+from jaxis.solver import host_gaussian, moves
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Aim, Cloud, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.moves import Bridge
-from jaxis.solver.points import Aim, Cloud, Points
 from jaxis.solver.sampling import systematic
 from jaxis.solver.space import Space
 
@@ -70,11 +70,17 @@ def move_cost(dimension: int) -> int:
 
 
 def temper(
-    rng: np.random.Generator, evaluator: Evaluator, space: Space, aim: Aim, allowance: Allowance
+    rng: np.random.Generator,
+    evaluator: Evaluator,
+    space: Space,
+    aim: Aim,
+    allowance: Allowance,
+    reference: Gaussian | None = None,
 ) -> Tempered | None:
     """None if no draw found any mass."""
     count = evaluator.budget.walkers * (2 if space.proper and space.dimension <= _MANY_DIMENSIONS else 1)
-    reference, growth, found = Gaussian.upright(np.zeros(space.dimension), space.spread), _FIRST_GROWTH, None
+    reference = reference or Gaussian.upright(np.zeros(space.dimension), space.spread)
+    growth, found = _FIRST_GROWTH, None
     while (start := _first_hits(rng, evaluator, space, reference, aim, count, allowance)) is not None:
         reference, cloud = start
         found = follow(rng, evaluator, reference, cloud, aim, count, allowance, stop_at_edge=not space.proper)
@@ -82,7 +88,9 @@ def temper(
         if space.proper or not beyond.any() or allowance.used > 0.5:
             break
         # Each new start widens far more than the last, so that any scale is reached in a few.
-        widths = np.diag(reference.lower) * np.where(beyond, np.where(space.spread > _EDGE, growth, _EDGE), 1)
+        widths = np.linalg.norm(reference.lower, axis=1) * np.where(
+            beyond, np.where(space.spread > _EDGE, growth, _EDGE), 1
+        )
         reference, growth = Gaussian.upright(reference.loc, widths), growth**2
     return found
 
@@ -176,6 +184,6 @@ def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:
 def _tuned(bridge: Bridge, points: Points, step: float, before: Gaussian) -> Stage:
     distinct = len(np.unique(points.z[:, 0]))
     # Too few particles show no width, and then the last one stands.
-    spread = gaussian.fitted(points.z, np.ones(len(points)), distinct / 2) if distinct > 8 else before
+    spread = host_gaussian.fitted(points.z, np.ones(len(points)), distinct / 2) if distinct > 8 else before
     root = moves.metric(spread, bridge.slope(points), distinct / 2) if points.slope.size else None
     return Stage(bridge, spread, root, step)

@@ -22,7 +22,7 @@ from jaxis.problems import Problem, Risk
 from jaxis.solver import checking, choosing, exploring, fallback, final, pilots, rivals, space
 from jaxis.solver.budget import Budget
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.base import Standard
+from jaxis.solver.families.law import Standard
 from jaxis.solver.final import Run, Tolerance
 from jaxis.solver.pilots import Trial
 from jaxis.solver.pool import Pool
@@ -154,7 +154,7 @@ def _begun(problem: Problem, coordinates: space.Space, budget: Budget, request: 
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     rng = np.random.default_rng(np.asarray(words))
     evaluator = Evaluator(problem, coordinates.chart_of, budget, request.mesh)
-    return Search(rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng, budget))
+    return Search(problem, rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng, budget))
 
 
 def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:

@@ -13,6 +13,7 @@ from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, float_type, in_float64, ravel, statically, unravel
 from jaxis.distributions.base import Distribution, NotInvertibleError, batch_shape, corners, draws, shapes
 from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.twins import with_twins
 from jaxis.distributions.warped import Box, Chart, LogBox, Warped, chart_width
 from jaxis.problems import Problem
 from jaxis.targets.regions import Region
@@ -41,6 +42,8 @@ class Space(NamedTuple):
     proper: bool = False
     """Whether the chart's own law is a sound proposal: it is the target, or uniform on a finite box."""
     discrete: bool = False
+    twinned: bool = False
+    """Whether the target is another library's, and the chart is the same law of jaxis's own."""
 
     @property
     def dimension(self) -> int:
@@ -52,9 +55,11 @@ class Space(NamedTuple):
 
     def chart_of(self, problem: Problem) -> Distribution | None:
         """The same chart, for the problem in the evaluator's precision."""
-        if self.own:
-            return None
-        return _region_chart(problem.target) if isinstance(problem.target, Region) else in_precision(self.chart)
+        if isinstance(problem.target, Region):
+            return _region_chart(problem.target)
+        if self.twinned:
+            return with_twins(problem.target)
+        return None if self.own else in_precision(self.chart)
 
 
 def in_precision(law: Distribution) -> Distribution:
@@ -69,6 +74,8 @@ def space_of(problem: Problem) -> Space | None:
         space = Space(_region_chart(target), spread, proper=target.finite)
     elif not needs_key(target):
         space = own_space(target)
+    elif not needs_key(twin := with_twins(target)):
+        space = own_space(twin)._replace(twinned=True)
     elif (box := _fitted_box(target)) is not None:
         space = Space(box, np.ones(chart_width(box)))
     else:

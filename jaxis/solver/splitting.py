@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxis.solver import moves
 from jaxis.solver.budget import Allowance
+from jaxis.solver.clouds import Cloud, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.gaussian import Gaussian
-from jaxis.solver.points import Cloud, Points
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.sampling import systematic
 
 CHAIN_LENGTH = 8
@@ -23,6 +23,15 @@ _MOST_STALLS = 3
 """Levels in a row on which every score is the same, before the climb is given up."""
 _CORRELATION = 4.0
 """About how many points of a chain are worth one independent point."""
+
+
+class Start(NamedTuple):
+    points: Points
+    """Even points of the target."""
+    around: Gaussian | None = None
+    """A Gaussian like the target, or None if that is the standard normal."""
+    log_mass: float = 0.0
+    log_error: float = 0.0
 
 
 class Level(NamedTuple):
@@ -48,17 +57,11 @@ def above(height: float) -> Callable[[Points], np.ndarray]:
 
 
 def split(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    points: Points,
-    log_mass: float,
-    around: Gaussian,
-    top: float,
-    log_tail: float,
-    allowance: Allowance,
+    rng: np.random.Generator, evaluator: Evaluator, start: Start, top: float, log_tail: float, allowance: Allowance
 ) -> Split:
-    """From even `points` of a target of that mass, up to the score `top` or down to the probability `log_tail`."""
-    chains, step, stalls, variance = chains_for(evaluator), 1.0, 0, 0.0
+    """Up to the score `top`, or down to the probability `log_tail`."""
+    points, around, log_mass, log_error = start
+    chains, step, stalls, variance = chains_for(evaluator), 1.0, 0, log_error**2
     levels: list[Level] = []
     slices: list[Cloud] = []
     log_share, arrived = 0.0, False
@@ -75,17 +78,29 @@ def split(
         log_share += math.log(passing.mean())
         variance += _CORRELATION * (1 / passing.sum() - 1 / len(points))
 
-        links = [points[systematic(rng, passing, chains)]]
-        for _ in range(CHAIN_LENGTH - 1):
-            moved, acceptance = moves.crank_nicolson(rng, evaluator, links[-1], above(height), around, step)
-            links.append(moved)
-            step = moves.adapted(step, acceptance, "crank_nicolson")
-        points = Points.joined(links)
+        seeds = points[systematic(rng, passing, chains)]
+        points, step = _chained(rng, evaluator, seeds, height, around, step)
         levels.append(Level(height, step))
         arrived = height == top or log_share < log_tail + math.log(1.5)
     slices.append(_slice(points, np.ones(len(points), bool), log_mass + log_share))
     cloud = Cloud(Points.joined([part.points for part in slices]), np.concatenate([part.log_s for part in slices]))
     return Split(cloud, levels, math.sqrt(variance + 1 / chains) if arrived else math.inf)
+
+
+def _chained(
+    rng: np.random.Generator, evaluator: Evaluator, seeds: Points, height: float, around: Gaussian | None, step: float
+) -> tuple[Points, float]:
+    """Every point of a chain from each seed, and the step that suits them."""
+    reference = around or Gaussian.upright(np.zeros(evaluator.dimension), 1.0)
+    links = [seeds]
+    for link in range(CHAIN_LENGTH - 1):
+        if around is not None and link % 2:  # A tail that is not normal soon outruns any one Gaussian.
+            links.append(moves.differential(rng, evaluator, links[-1], above(height), seeds.z))
+            continue
+        moved, acceptance = moves.crank_nicolson(rng, evaluator, links[-1], above(height), reference, step)
+        links.append(moved)
+        step = moves.adapted(step, acceptance, "crank_nicolson")
+    return Points.joined(links), step
 
 
 def _slice(points: Points, chosen: np.ndarray, log_mass: float) -> Cloud:

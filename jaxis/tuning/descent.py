@@ -65,7 +65,7 @@ def descend(
         return batch.loss.at(drawn.scored(moved(coordinates)) - scores)
 
     def update(now: Descent, value: jax.Array, grad: Tree) -> Descent:
-        extras = {"value": value, "grad": grad, "value_fn": value_fn, "obj_fn": value_fn}
+        extras = {"value": value, "grad": grad, "value_fn": value_fn}
         updates, optimizer_state = _update(optimizer, grad, now, extras)
         return Descent(optax.apply_updates(now.coordinates, updates), optimizer_state)
 
@@ -85,10 +85,10 @@ def uses_lbfgs(state: Descent) -> bool:
 
 
 def _update(optimizer: optax.GradientTransformation, grad: Tree, now: Descent, extras: dict[str, Any]) -> Any:
-    """Some optimisers need the loss or the function behind it, and a few refuse to be given them."""
+    """Some optimisers need the loss or the function behind it, under either of two names. Others refuse them."""
     update = optax.with_extra_args_support(optimizer).update
     failures = []
-    for given in (extras, {}):
+    for given in (extras, {"obj_fn": extras["value_fn"]}, {}):
         try:
             return update(grad, now.optimizer_state, now.coordinates, **given)
         except (TypeError, ValueError, AttributeError) as error:

@@ -12,7 +12,7 @@ from support import assert_estimates
 import jaxis as jx
 from jaxis.solver import choosing, exploring, modes, pilots
 from jaxis.solver.families import ellipsoids
-from jaxis.solver.gaussian import Gaussian
+from jaxis.solver.host_gaussian import Gaussian
 
 
 def only_proposal(monkeypatch, loc, width):

@@ -15,9 +15,9 @@ from jaxis.distributions.mixture import Mixture
 from jaxis.distributions.truncated import Truncated
 from jaxis.distributions.warped import Probit
 from jaxis.solver.clustering import Sample
-from jaxis.solver.families.base import MOST_CHANGE, Defended, Law, Pull, Standard, plural, responsibilities
 from jaxis.solver.families.ellipsoids import Ellipsoids, widening
-from jaxis.solver.gaussian import log_standard
+from jaxis.solver.families.law import MOST_CHANGE, Defended, Law, Pull, Standard, plural, responsibilities
+from jaxis.solver.host_gaussian import log_standard
 
 _NARROWEST, _WIDEST = 1e-3, 3.0
 """Narrower peaks feel no wall, and float32 would blur them. Wider ones are flat."""

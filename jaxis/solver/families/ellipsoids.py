@@ -12,9 +12,9 @@ from jaxis.distributions.base import Distribution
 from jaxis.distributions.ellipsoid import HEAVIEST, Ellipsoid, log_height, stretch
 from jaxis.distributions.half_spaces import turned
 from jaxis.distributions.mixture import Mixture
-from jaxis.solver import gaussian
-from jaxis.solver.families.base import MOST_CHANGE, Defended, Law, Pull, Standard, plural, responsibilities, runs_of
-from jaxis.solver.gaussian import Gaussian
+from jaxis.solver import host_gaussian
+from jaxis.solver.families.law import MOST_CHANGE, Defended, Law, Pull, Standard, plural, responsibilities, runs_of
+from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.space import Space
 
 _LEAST_WEIGHT = 1e-7
@@ -52,7 +52,7 @@ class Ellipsoids(NamedTuple):
         return np.concatenate([part.coloured(_outwards(part, run) if self.aimed else run) for part, run in runs])
 
     def log_parts(self, z: np.ndarray) -> np.ndarray:
-        z = gaussian.by_columns(z)
+        z = host_gaussian.by_columns(z)
         heights = [log_height(part.squares(z), self.tail, z.shape[1]) - part.log_det for part in self.parts]
         return np.array(heights) + np.log(self.weights)[:, None]
 
@@ -100,7 +100,7 @@ def _pulled(part: Gaussian, pull: Pull, near: np.ndarray) -> Gaussian:
     mass = max(pull.wanted.sum(), pull.own.sum()) + 1e-300
     gaps = pull.step * (pull.wanted - pull.own)[near] / mass
     squares = np.einsum("ij,ij->i", y, y) / d
-    shift = gaussian.james_stein(gaps @ y, gaps**2 @ squares)
+    shift = host_gaussian.james_stein(gaps @ y, gaps**2 @ squares)
     shift /= max(np.linalg.norm(shift) / (_LONGEST_SHIFT + math.sqrt(d)), 1)
 
     change = (y.T * gaps) @ y - gaps.sum() * np.eye(d) - np.outer(shift, shift) * (pull.step == 1)
@@ -109,9 +109,9 @@ def _pulled(part: Gaussian, pull: Pull, near: np.ndarray) -> Gaussian:
     # Noise reaches to Wigner's edge, and beyond it by what the heaviest point adds along its own direction.
     edge, spikes = _EDGE * math.sqrt(d * noise), gaps * squares * (d - 1)
     noisy = (growths - common < edge + spikes.max(initial=0)) & (growths - common > spikes.min(initial=0) - edge)
-    growths[noisy] = common + gaussian.james_stein(growths[noisy] - common, d * noise)
+    growths[noisy] = common + host_gaussian.james_stein(growths[noisy] - common, d * noise)
     variances = np.clip(1 + growths, 1 / MOST_CHANGE, MOST_CHANGE)
-    return Gaussian(part.loc + part.lower @ shift, part.lower @ gaussian.root_of(np.ones(d), vectors, variances))
+    return Gaussian(part.loc + part.lower @ shift, part.lower @ host_gaussian.root_of(np.ones(d), vectors, variances))
 
 
 def defended(core: Ellipsoids, space: Space, event: bool) -> Defended:
@@ -148,4 +148,4 @@ def with_tail(core: Ellipsoids, reach: float) -> Ellipsoids:
 def _at_least_standard(part: Gaussian) -> Gaussian:
     """A narrower Gaussian has infinite variance on a half-space."""
     variances, vectors = np.linalg.eigh(part.lower @ part.lower.T)
-    return Gaussian(part.loc, gaussian.root_of(np.ones(len(variances)), vectors, np.maximum(variances, 1)))
+    return Gaussian(part.loc, host_gaussian.root_of(np.ones(len(variances)), vectors, np.maximum(variances, 1)))

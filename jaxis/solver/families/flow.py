@@ -19,14 +19,14 @@ from jaxis.core.pytree import Tree
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import Warped
-from jaxis.solver import gaussian, hierarchy
+from jaxis.solver import hierarchy, host_gaussian
 from jaxis.solver.budget import Allowance, power_of_two_below
+from jaxis.solver.clouds import Aim
 from jaxis.solver.clustering import Sample
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families import ellipsoids, flow_start
-from jaxis.solver.families.base import Defended, Law, Pull, guarded
-from jaxis.solver.gaussian import Gaussian
-from jaxis.solver.points import Aim
+from jaxis.solver.families.law import Defended, Law, Pull, guarded
+from jaxis.solver.host_gaussian import Gaussian
 
 MOST_DIMENSIONS = 512
 FEWEST_STEPS, _MOST_STEPS = 200, 4000
@@ -109,7 +109,7 @@ def trained(
         if not np.isfinite(z).all():
             return None
         points = evaluator.points(z, aim)
-        log_weights = aim.log_h(points) - gaussian.log_standard(normals) + log_jacobian
+        log_weights = aim.log_h(points) - host_gaussian.log_standard(normals) + log_jacobian
         effective.append(effective_size(log_weights[count // 2 :]) / (count - count // 2))
         if step == int(_VERDICT * steps) and 1 / np.mean(effective[-FEWEST_STEPS // 10 :]) - 1 > _PROMISE * to_beat:
             return None

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from jaxis.distributions import piecewise
 from jaxis.distributions.base import Distribution
 from jaxis.solver.clustering import Sample
-from jaxis.solver.families.base import Defended, Law, Pull
+from jaxis.solver.families.law import Defended, Law, Pull
 
 MOST_DIMENSIONS = 128
 _POINTS_PER_KNOT, _FEWEST_KNOTS, _MOST_KNOTS = 4, 8, 48

@@ -7,9 +7,9 @@ from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.half_spaces import HalfSpaces, turned
-from jaxis.solver.families.base import Defended, Pull, plural
 from jaxis.solver.families.ellipsoids import reaching
-from jaxis.solver.gaussian import log_standard
+from jaxis.solver.families.law import Defended, Pull, plural
+from jaxis.solver.host_gaussian import log_standard
 
 _OFFSETS = np.array([-7, -4, -2, -1, -0.4, -0.05, 0.4, 1.2])
 """The edge may curve either way, so each plane has parallels. Each offset is about the log of the mass that it cuts."""

@@ -13,7 +13,7 @@ from jaxis.core.arrays import log_sum
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import Normal
 from jaxis.distributions.mixture import Defensive, Mixture
-from jaxis.solver.gaussian import by_columns, log_standard
+from jaxis.solver.host_gaussian import by_columns, log_standard
 
 MOST_CHANGE = 6.0
 """The most that one refit multiplies or divides a weight or a variance by."""

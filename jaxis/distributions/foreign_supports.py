@@ -100,7 +100,7 @@ def _over_event(law: Law, inside: jax.Array | bool) -> jax.Array | bool:
 def _numpyro_contains(law: Law, x: Tree) -> jax.Array | bool:
     if _is_a(law, "_MixtureBase", "Independent", "ExpandedDistribution") or law.support is None:
         return True
-    inside = law.support(x)
+    inside = x > law.loc if _is_a(law, "Levy") else law.support(x)  # Levy's support leaves out its location.
     if _is_a(law, "TransformedDistribution"):
         for transform in reversed(law.transforms):
             if transform.codomain.event_dim or transform.domain.event_dim:

@@ -1,0 +1,56 @@
+"""jaxis's own versions of other libraries' common laws, whose quantiles give `solve` its coordinates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Uniform, Weibull
+from jaxis.distributions.foreign import Foreign
+from jaxis.distributions.foreign_supports import Law, library_of
+from jaxis.distributions.gamma import Beta, Gamma, StudentT
+from jaxis.distributions.gaussian import MultivariateNormal, Normal
+from jaxis.distributions.joint import Joint
+from jaxis.distributions.truncated import Truncated
+
+_TWINS: dict[str, tuple[Callable[..., Distribution], str]] = {
+    "Normal": (Normal, "loc scale"),
+    "LogNormal": (LogNormal, "loc scale"),
+    "Gumbel": (Gumbel, "loc scale"),
+    "StudentT": (StudentT, "df loc scale"),
+    "Cauchy": (lambda loc, scale: StudentT(1, loc, scale), "loc scale"),
+    "HalfNormal": (lambda scale: Truncated(Normal(0, scale), 0, np.inf), "scale"),
+    "Uniform": (Uniform, "low high"),
+    "Exponential": (Exponential, "rate"),
+    "Weibull": (Weibull, "concentration scale"),
+    "Gamma": (Gamma, "concentration rate"),
+    "Beta": (Beta, "concentration1 concentration0"),
+    "MultivariateNormal": (MultivariateNormal, "loc covariance_matrix"),
+}
+"""By the name of the class, with the attributes that hold the parameters."""
+_WRAPPERS = ("Independent", "ExpandedDistribution")
+
+
+def with_twins(target: Distribution) -> Distribution:
+    """`target` or, if it is a `Joint`, each of its parts, replaced by its twin if it has one."""
+    if isinstance(target, Joint):
+        return Joint._make(distributions=target._gather([with_twins(part) for part in target._parts()]))
+    return (isinstance(target, Foreign) and _twin(target.wrapped.value)) or target
+
+
+def _twin(law: Law) -> Distribution | None:
+    if library_of(law) is None:
+        return None
+    shape = (*law.batch_shape, *law.event_shape)
+    while type(law).__name__ in _WRAPPERS:
+        law = law.base_dist if hasattr(law, "base_dist") else law.distribution
+    # A user's subclass of the same name may be another law.
+    if type(law).__name__ not in _TWINS or not type(law).__module__.startswith(str(library_of(law))):
+        return None
+    build, names = _TWINS[type(law).__name__]
+    if not all(hasattr(law, name) for name in names.split()):
+        return None
+    parameters = [np.asarray(getattr(law, name)) for name in names.split()]
+    if build is MultivariateNormal:
+        return build(*parameters) if len(shape) == 1 else None
+    return build(*(np.broadcast_to(parameter, shape) for parameter in parameters))
