@@ -4,7 +4,6 @@ import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +13,7 @@ from jaxis.core.arrays import on_host
 from jaxis.core.debugging import public
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics.status import describe
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.estimators import compiled_replicate, run_arguments
 from jaxis.problems import Problem
 from jaxis.results import Replicates, output_names
@@ -32,10 +32,9 @@ class Comparison:
     exact: Tree
 
     def __repr__(self) -> str:
-        runs = {
-            name: jax.device_get(run) for name, run in self.runs.items()
-        }  # On the device, each small step would compile.
-        columns, seconds = [self._statistics(run) for run in runs.values()], np.array(list(self.seconds.values()))
+        runs = {name: jax.device_get(run) for name, run in self.runs.items()}  # Or else each step would compile.
+        columns = [self._statistics(run) for run in runs.values()]
+        seconds = np.array(list(self.seconds.values()))
         tables = []
         for index, output in enumerate(output_names(next(iter(runs.values())).mean)):
             cells = [{label: numbers[index] for label, numbers in column.items()} for column in columns]
@@ -86,7 +85,7 @@ def _aligned(rows: list[list[str]]) -> str:
 def compare(
     key: jax.Array,
     problem: Problem,
-    proposals: Mapping[str, Any] | Sequence[Any],
+    proposals: Mapping[str, AnyLaw | None] | Sequence[AnyLaw | None],
     *,
     n: int,
     replicates: int,
@@ -106,10 +105,9 @@ def compare(
     inputs, programs = {}, {}
     with ThreadPoolExecutor() as compilers:  # XLA compiles one program while Python traces the next.
         for name, proposal in proposals.items():
-            inputs[name], options = run_arguments(key, problem, proposal, n, points, None, None, None)
-            programs[name] = compilers.submit(
-                compiled_replicate.lower(*inputs[name], 0, **options, count=count).compile
-            )
+            inputs[name], options = run_arguments(key, problem, proposal, n, points)
+            lowered = compiled_replicate.lower(*inputs[name], 0, **options, count=count)
+            programs[name] = compilers.submit(lowered.compile)
     runs, seconds = {}, {}
     for name, program in programs.items():
         start = time.perf_counter()

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -17,18 +18,23 @@ from jaxis.core.debugging import public, under_transformation
 from jaxis.core.pytree import Tree, is_batched, is_traced, size
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import devices, summary
 from jaxis.engine import points as point_sets
 from jaxis.engine.batching import LONG_RUN, even_parts
 from jaxis.engine.loop import Loop, Tally
-from jaxis.engine.terms import Controls
+from jaxis.engine.summary import Fields
+from jaxis.engine.terms import Controls, GivenControls
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates
 from jaxis.weighted import WeightedSample
 
 _BLOCK_DRAWS = 2**21
 """With a progress bar, Python gets control back, and so sees Ctrl-C, after about this many draws."""
+_TICKS = 100
+"""And at least this many times in a run."""
 _USUAL_SWEEP = 2048
+"""How many estimates a `vmap` is taken to hold, since JAX does not say."""
 _KEPT = {
     "value": "values",
     "stderr": "stderrs",
@@ -44,11 +50,11 @@ _KEPT = {
 def estimate(
     key: jax.Array,
     problem: Problem,
-    proposal: Any = None,
+    proposal: AnyLaw | None = None,
     *,
     n: int,
     points: str = "iid",
-    controls: Any = None,
+    controls: GivenControls | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
 ) -> Estimate:
@@ -64,9 +70,8 @@ def estimate(
     inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
 
     def run(problem: Problem) -> Estimate:
-        return _estimate(
-            *inputs._replace(problem=problem), **options, swept=under_transformation() and is_batched(inputs)
-        )
+        swept = under_transformation() and is_batched(inputs)
+        return _estimate(*inputs._replace(problem=problem), **options, swept=swept)
 
     result = run(inputs.problem)
     report("estimate", result.status, result.nonfinite, inputs.problem, run)
@@ -77,12 +82,12 @@ def estimate(
 def replicate(
     key: jax.Array,
     problem: Problem,
-    proposal: Any = None,
+    proposal: AnyLaw | None = None,
     *,
     n: int,
     replicates: int,
     points: str = "iid",
-    controls: Any = None,
+    controls: GivenControls | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
     progress: bool = False,
@@ -112,9 +117,9 @@ def replicate(
 
 
 @public
-def sample(key: jax.Array, problem: Problem, proposal: Any = None, *, n: int) -> WeightedSample:
+def sample(key: jax.Array, problem: Problem, proposal: AnyLaw | None = None, *, n: int) -> WeightedSample:
     """The `n` draws that `estimate` would use with this key, and their weights: target over proposal."""
-    inputs, options = run_arguments(key, problem, proposal, n, "iid", None, None, None)
+    inputs, options = run_arguments(key, problem, proposal, n, "iid")
 
     def run(problem: Problem) -> tuple[WeightedSample, jax.Array]:
         return _sample(inputs.key, problem, inputs.proposal, n=options["n"])
@@ -133,10 +138,25 @@ class Inputs(NamedTuple):
     controls: Controls | None
 
 
+class Options(TypedDict):
+    """What a run is compiled for."""
+
+    n: int
+    points: str
+    mesh: Mesh | None
+    chunk_size: int | None
+
+
 def run_arguments(
-    key: Any, problem: Any, proposal: Any, n: Any, points: Any, controls: Any, mesh: Any, chunk_size: Any
-) -> tuple[Inputs, dict[str, Any]]:
-    """The traced inputs of a run, and its static options."""
+    key: jax.Array,
+    problem: Problem,
+    proposal: AnyLaw | None,
+    n: int,
+    points: str,
+    controls: GivenControls | None = None,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
+) -> tuple[Inputs, Options]:
     inputs = Inputs(
         checks.key(key),
         *problems.checked(problem, proposal),
@@ -155,15 +175,14 @@ def _concluded(loop: Loop, tally: Tally) -> Estimate:
     return Estimate(**fields, evaluations=loop.points.n)
 
 
-def _refusing_gradients(fields: dict[str, Any], inputs: Tree) -> dict[str, Any]:
+def _refusing_gradients(fields: Fields, inputs: Tree) -> Fields:
     """Errors and diagnostics are not differentiated, and must not seem to be flat."""
-    value = fields["value"]
-    return {
-        name: jax.tree.map(lambda leaf: gradients.without_derivative(lax.stop_gradient(leaf), (value, inputs)), field)
-        if "stderr" in name or name in ("ess", "khat")
-        else field
-        for name, field in fields.items()
-    }
+
+    def refusing(leaf: jax.Array) -> jax.Array:
+        return gradients.without_derivative(lax.stop_gradient(leaf), (fields["value"], inputs))
+
+    refused = [name for name in fields if "stderr" in name or name in ("ess", "khat")]
+    return fields | {name: jax.tree.map(refusing, fields[name]) for name in refused}
 
 
 @functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "swept"))
@@ -185,14 +204,8 @@ def _estimate(
         seed: jax.Array, problem: Problem, proposal: Distribution | None, controls: Controls | None
     ) -> Estimate:
         point_set = point_sets.point_set(points, n)
-        loop = Loop(
-            problem,
-            proposal,
-            point_set,
-            total_draws=n * (_USUAL_SWEEP if swept else 1),
-            controls=controls,
-            chunk_size=chunk_size,
-        )
+        total = n * (_USUAL_SWEEP if swept else 1)
+        loop = Loop(problem, proposal, point_set, total_draws=total, controls=controls, chunk_size=chunk_size)
         return _concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed))
 
     result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
@@ -219,19 +232,22 @@ def compiled_replicate(
     point_set, workers = point_sets.point_set(points, n), 1 if mesh is None else mesh.size
     degrees_of_freedom: list[int] = []  # Known only once the controls have been traced.
 
-    def on_device(key: jax.Array, first: jax.Array, problem: Problem, proposal: Any, controls: Any) -> Any:
+    def on_device(
+        key: jax.Array, first: jax.Array, problem: Problem, proposal: Distribution | None, controls: Controls | None
+    ) -> Fields:
         loop = Loop(problem, proposal, point_set, total_draws=n * count, controls=controls, chunk_size=chunk_size)
         checks.at_most("replicates times the size of the value of f", count * size(loop.form.value), checks.MAX_KEPT)
         own = -(-count // workers)
         batch = even_parts(own, max(loop.capacity // n, 1))
         steps = -(-own // batch)
-        steps = even_parts(steps, max(min(steps // 100, _BLOCK_DRAWS // (batch * n)), 1)) if one_block else steps
+        if one_block:
+            steps = even_parts(steps, max(min(steps // _TICKS, _BLOCK_DRAWS // (batch * n)), 1))
         first += 0 if mesh is None else lax.axis_index(mesh.axis_names) * steps * batch
         indices = (first + jnp.arange(steps * batch, dtype=jnp.int32)).reshape(steps, batch)
         seeds = jax.vmap(jax.vmap(functools.partial(bits.folded_in, key)))(indices)
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def run_batch(seeds: jax.Array) -> dict[str, Any]:
+        def run_batch(seeds: jax.Array) -> Fields:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
             fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.doubts))(tallies)
             tails = summary.Tails.of(lax.stop_gradient(tallies.moments), loop.form, n)
@@ -251,7 +267,7 @@ def compiled_replicate(
     return Replicates(**named, dof=degrees_of_freedom[0], evaluations=evaluations), nonfinite, tails
 
 
-def _in_blocks(run: Any, count: int, advance: Any) -> tuple[Replicates, jax.Array]:
+def _in_blocks(run: Callable[..., Tree], count: int, advance: Callable[[int], object]) -> tuple[Replicates, jax.Array]:
     blocks, done = [], 0
     while done < count:
         blocks.append(jax.device_get(run(done, one_block=True)[:2]))

@@ -1,7 +1,6 @@
 """Pictures, drawn with matplotlib. Each function draws on `ax`, or on a new axes, and returns it."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ from jaxis import problems
 from jaxis.core import bits, checks, noise
 from jaxis.core.arrays import on_host
 from jaxis.core.debugging import public
-from jaxis.core.pytree import ravel, size, unravel
+from jaxis.core.pytree import Numbers, Tree, ravel, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.distributions.base import Distribution, draws
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import terms
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates, Tuned
@@ -42,7 +42,7 @@ def _legend(ax: Axes) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small", borderaxespad=0.2)
 
 
-def _scalar(name: str, values: Any, draws_or_replicates: int) -> np.ndarray:
+def _scalar(name: str, values: Tree, draws_or_replicates: int) -> np.ndarray:
     if size(values) != draws_or_replicates or np.iscomplexobj(on_host(values)):
         raise ValueError(f"{name} must have one scalar output, a real one, to be plotted")
     return np.asarray(ravel(values), float)
@@ -59,7 +59,7 @@ def _drawn(key: jax.Array, problem: Problem, proposal: Distribution | None, n: i
 def convergence(
     key: jax.Array,
     problem: Problem,
-    proposal: Any = None,
+    proposal: AnyLaw | None = None,
     *,
     n: int,
     exact: float | None = None,
@@ -157,7 +157,9 @@ def _heights(problem: Problem, proposal: Distribution, flat: jax.Array) -> tuple
 
 
 @public
-def proposal(problem: Problem, proposal: Any, *, limits: Any = None, ax: Axes | None = None) -> Axes:
+def proposal(
+    problem: Problem, proposal: AnyLaw, *, limits: tuple[Numbers, Numbers] | None = None, ax: Axes | None = None
+) -> Axes:
     """A proposal over the ideal one, which is |integrand| scaled to mass 1 in view, in 1 or 2 dimensions.
 
     `limits` is `(low, high)`. By default the view is a finite box's, or else spans the proposal's draws.

@@ -1,7 +1,7 @@
 """What to compute. Each problem reduces to: point -> (log weight, value)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxis.core import checks, debugging, gradients, jaxprs, jumps, releases
 from jaxis.core.complexes import has_complex
 from jaxis.core.functions import Function
-from jaxis.core.pytree import Pytree, Tree, size
+from jaxis.core.pytree import Numbers, Pytree, Tree, size
 from jaxis.distributions.base import Distribution, confine, shapes
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.ellipsoid import upright
-from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.warped import Warped
-from jaxis.targets.nested import Nested, has_functions
+from jaxis.targets.nested import Limits, Nested, has_functions
 from jaxis.targets.regions import Region, Unnormalized, Volume
 
 
@@ -40,12 +40,12 @@ class Problem(Pytree):
     _static = ("log",)
     _rebuilt = True
 
-    def _pose(self, function: Function, target: Any, log: bool) -> None:
+    def _pose(self, function: Function, target: AnyLaw | Region, log: bool) -> None:
         target = target if isinstance(target, Region) else as_distribution("target", target)
         self._set(function=function, target=target, log=bool(log))
 
     @property
-    def args(self) -> tuple[Any, ...]:
+    def args(self) -> tuple[Tree, ...]:
         return self.function.args
 
     def _outcome(self, x: Tree) -> Outcome:
@@ -58,7 +58,8 @@ class Problem(Pytree):
 
     def _at(self, x: Tree, *, from_target: bool = False) -> Outcome:
         """For any point. With `from_target`, the log density is taken relative to the target's own."""
-        bounds, inside, log_jacobian = self.target._bounds(), True, jnp.zeros(())
+        bounds, log_jacobian = self.target._bounds(), jnp.zeros(())
+        inside: jax.Array | bool = True
         if bounds is not None:
             if not from_target:
                 inside, x = confine(x, bounds, closed=isinstance(self.target, Unnormalized))
@@ -106,13 +107,13 @@ class Integral(Problem):
     target: Volume | Nested
 
     def __init__(
-        self, f: Callable[..., Any], low: Any, high: Any, *, args: tuple[Any, ...] = (), log: bool = False
+        self, f: Callable[..., Tree], low: Limits, high: Limits, *, args: tuple[Tree, ...] = (), log: bool = False
     ) -> None:
         region = Nested(low, high) if has_functions(low) or has_functions(high) else Volume(low, high)
         self._pose(Function("f", f, args), region, log)
 
     @property
-    def f(self) -> Callable[..., Any]:
+    def f(self) -> Callable[..., Tree]:
         return self.function.callable.value
 
     @property
@@ -148,11 +149,13 @@ class Expectation(Problem):
     logarithm.
     """
 
-    def __init__(self, f: Callable[..., Any], target: Any, *, args: tuple[Any, ...] = (), log: bool = False) -> None:
+    def __init__(
+        self, f: Callable[..., Tree], target: AnyLaw | Unnormalized, *, args: tuple[Tree, ...] = (), log: bool = False
+    ) -> None:
         self._pose(Function("f", f, args), target, log)
 
     @property
-    def f(self) -> Callable[..., Any]:
+    def f(self) -> Callable[..., Tree]:
         return self.function.callable.value
 
 
@@ -160,7 +163,7 @@ class Scored(Problem):
     """A question about the upper tail of a scalar score."""
 
     @property
-    def score(self) -> Callable[..., Any]:
+    def score(self) -> Callable[..., Tree]:
         return self.function.callable.value
 
     def _outcome(self, x: Tree) -> Outcome:
@@ -178,7 +181,12 @@ class Probability(Scored):
     threshold: jax.Array
 
     def __init__(
-        self, score: Callable[..., Any], target: Any, threshold: Any = 0.0, *, args: tuple[Any, ...] = ()
+        self,
+        score: Callable[..., Tree],
+        target: AnyLaw | Unnormalized,
+        threshold: Numbers = 0.0,
+        *,
+        args: tuple[Tree, ...] = (),
     ) -> None:
         self._pose(Function("score", score, args), target, False)
         self._set(threshold=checks.real("threshold", threshold, infinite=True))
@@ -195,7 +203,9 @@ class Risk(Scored):
 
     tail: jax.Array
 
-    def __init__(self, score: Callable[..., Any], target: Any, tail: Any, *, args: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, score: Callable[..., Tree], target: AnyLaw | Unnormalized, tail: Numbers, *, args: tuple[Tree, ...] = ()
+    ) -> None:
         self._pose(Function("score", score, args), target, False)
         self._set(tail=checks.satisfying("tail", tail, lambda p: (p > 0) & (p < 1), "lie strictly between 0 and 1"))
         checks.require("tail", self.tail.ndim <= 1, "be a scalar or a vector", self.tail)
@@ -209,7 +219,7 @@ class Shortfall(Risk):
     """The expected shortfall: the mean of score(X, *args) over its worst `tail`, a scalar or a vector."""
 
 
-def checked(problem: Any, proposal: Any, *, solving: bool = False) -> tuple[Problem, Distribution | None]:
+def checked(problem: Problem, proposal: AnyLaw | None, *, solving: bool = False) -> tuple[Problem, Distribution | None]:
     """A verb's first arguments. Shapes are compared later, once for each compilation, by `matched`."""
     if not isinstance(problem, Problem):
         raise TypeError(

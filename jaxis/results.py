@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxis.core.arrays import constant, namespace
+from jaxis.core.arrays import Array, constant, namespace
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, describe, is_traced
@@ -21,8 +22,8 @@ from jaxis.distributions.base import Distribution
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **options)
+def static() -> Any:
+    return dataclasses.field(metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -115,7 +116,7 @@ class Replicates(_Flagged):
     dof: int = static()
     evaluations: int = static()
 
-    def _average(self, function: Any, *others: Tree) -> Tree:
+    def _average(self, function: Callable[..., Array], *others: Tree) -> Tree:
         """The mean over replicates of `function(values, stderrs, *others)`, for each output."""
         return jax.tree.map(
             lambda *leaves: self._xp.mean(function(*leaves), self._axis), self.values, self.stderrs, *others
@@ -146,9 +147,8 @@ class Replicates(_Flagged):
         def one(x: jax.Array) -> jax.Array:
             unit = self._xp.max(self._xp.abs(x), self._axis, keepdims=True)  # Squares may leave the range of float32.
             unit = constant(self._xp.where(unit > 0, unit, 1))
-            return self._xp.sqrt(self._xp.mean(self._xp.abs(x / unit) ** 2, self._axis)) * self._xp.squeeze(
-                unit, self._axis
-            )
+            mean_square = self._xp.mean(self._xp.abs(x / unit) ** 2, self._axis)
+            return self._xp.sqrt(mean_square) * self._xp.squeeze(unit, self._axis)
 
         return jax.tree.map(one, tree)
 
@@ -164,9 +164,8 @@ class Replicates(_Flagged):
     @property
     def _spread(self) -> Tree:
         count = self.status.shape[-1]
-        return jax.tree.map(
-            lambda rms: rms * math.sqrt(count / (count - 1) if count > 1 else math.nan), self.rmse(self.mean)
-        )
+        correction = math.sqrt(count / (count - 1)) if count > 1 else math.nan
+        return jax.tree.map(lambda rms: rms * correction, self.rmse(self.mean))
 
     @property
     def variance(self) -> Tree:
@@ -188,7 +187,7 @@ class Replicates(_Flagged):
         return self._average(lambda _, stderrs, error: self._xp.abs(error) <= quantile * stderrs, self._errors(exact))
 
     def _lines(self) -> list[str]:
-        def line(mean: Any, spread: Any, reported: Any) -> str:
+        def line(mean: Array, spread: Array, reported: Array) -> str:
             shown = _with_error(mean, spread / math.sqrt(count))
             return f"{shown}, spread {_short(spread)}, reported error {_short(reported)}"
 
@@ -248,17 +247,17 @@ def output_names(value: Tree) -> list[str]:
     ]
 
 
-def _per_output(line: Any, *trees: Tree) -> list[str]:
+def _per_output(line: Callable[..., str], *trees: Tree) -> list[str]:
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(trees[0])]
     rows = zip(names, *(map(np.asarray, jax.tree.leaves(tree)) for tree in trees), strict=True)
     return [f"{name}: {line(*leaves)}" if name else line(*leaves) for name, *leaves in rows]
 
 
-def _short(x: Any) -> str:
+def _short(x: Array) -> str:
     return describe(np.asarray(x)) if np.ndim(x) else f"{float(x):.2g}"
 
 
-def _with_error(value: Any, error: Any, log_value: Any = np.nan, relative: Any = np.nan) -> str:
+def _with_error(value: Array, error: Array, log_value: Array = np.nan, relative: Array = np.nan) -> str:
     """The value, to the second digit of its error."""
     if np.ndim(value):
         return f"{describe(value)} ± {describe(error)}"

@@ -7,16 +7,20 @@ import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.arrays import Array
 from jaxis.core.debugging import public
-from jaxis.core.pytree import float_type
+from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import SAVED, Distribution, draws
 from jaxis.distributions.piecewise import masses
+
+Node: TypeAlias = Any
+"""Of the manifest, as JSON holds it."""
 
 VERSION = 2
 """The names and fields of the classes marked `saved` are the format. A new class raises this, and a change to an old
@@ -34,7 +38,7 @@ def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
     """Writes a built-in distribution to exactly `path`. A failed write leaves what was there."""
     if not isinstance(proposal, Distribution):
         raise TypeError(f"proposal must be a distribution of jaxis, not {type(proposal).__name__}")
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Array] = {}
     manifest = json.dumps({"format": "jaxis", "version": VERSION, "proposal": _encoded(proposal, arrays)})
     _check_drawable(proposal, "proposal cannot be saved: it is not one distribution, as after vmap")
     path = Path(path).resolve()
@@ -87,14 +91,14 @@ def _check_archive(archive: zipfile.ZipFile, file_size: int) -> None:
         raise ValueError("a checksum does not match")
 
 
-def _check_drawable(proposal: Any, complaint: str) -> None:
+def _check_drawable(proposal: Tree, complaint: str) -> None:
     try:
         jax.eval_shape(lambda law: draws(law, jnp.zeros(2, jnp.uint32), 1), proposal)
     except Exception as error:
         raise ValueError(complaint) from error
 
 
-def _encoded(node: Any, arrays: dict[str, Any]) -> Any:
+def _encoded(node: Tree, arrays: dict[str, Array]) -> Node:
     if node is None or type(node) in (bool, int, str):
         return node
     if isinstance(node, jax.Array | np.ndarray):
@@ -115,7 +119,7 @@ def _encoded(node: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _decoded(node: Any, arrays: Any) -> Any:
+def _decoded(node: Node, arrays: dict[str, Array]) -> Tree:
     match node:
         case None | bool() | int() | str():
             return node
@@ -132,10 +136,10 @@ def _decoded(node: Any, arrays: Any) -> Any:
     raise ValueError("the manifest has an unknown entry")
 
 
-def _built(kind: str, fields: dict[str, Any]) -> Distribution:
+def _built(kind: str, fields: dict[str, Tree]) -> Distribution:
     """Constructors cannot do these checks, since the arrays of a mixture's components are stacked."""
 
-    def each_array(function: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+    def each_array(function: Callable[[np.ndarray], Array]) -> dict[str, Tree]:
         return jax.tree.map(lambda leaf: function(leaf) if isinstance(leaf, np.ndarray) else leaf, fields)
 
     if fault := _fault(kind, each_array(lambda array: array.astype(float, casting="safe"))):
@@ -152,7 +156,7 @@ def _built(kind: str, fields: dict[str, Any]) -> Distribution:
     return SAVED[kind]._make(**each_array(jnp.asarray))
 
 
-def _fault(kind: str, fields: dict[str, Any]) -> str | None:
+def _fault(kind: str, fields: dict[str, Tree]) -> str | None:
     for name, value in fields.items():
         for array in jax.tree.leaves(value):
             if isinstance(array, np.ndarray):
@@ -161,16 +165,16 @@ def _fault(kind: str, fields: dict[str, Any]) -> str | None:
                         return f"{kind}.{name} must be {what}"
     if "low" in fields and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a < b), fields["low"], fields["high"])):
         return f"{kind}.low must be below high"
-    if kind == "Piecewise" and np.any(
-        np.abs(masses(fields["knots"], fields["log_heights"]).sum(-1) - 1) > _SUM_TOLERANCE
-    ):
-        return "Piecewise.log_heights must give a mass of 1"
+    if kind == "Piecewise":
+        totals = masses(fields["knots"], fields["log_heights"]).sum(-1)
+        if np.any(np.abs(totals - 1) > _SUM_TOLERANCE):
+            return "Piecewise.log_heights must give a mass of 1"
     if kind == "Autoregressive" and sorted(fields["order"]) != list(range(fields["centre"].shape[-1])):
         return "Autoregressive.order must name each coordinate once"
     return None
 
 
-def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Any, str]]:
+def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Array, str]]:
     if name in ("low", "high") and kind in ("Truncated", "Box", "LogBox"):
         yield ~np.isnan(x), "a number"
         return

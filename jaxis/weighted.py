@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxis.core import checks
 from jaxis.core.arrays import effective_size, relative_weights
 from jaxis.core.debugging import public
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Pytree, Tree, is_traced
+from jaxis.core.pytree import Numbers, Pytree, Tree, is_traced
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import Status, describe, warn
 from jaxis.engine import moments, summary, terms
@@ -42,7 +42,7 @@ class WeightedSample(Pytree):
     normalized: bool
     _static = ("normalized",)
 
-    def __init__(self, points: Tree, log_weights: Any, *, normalized: bool = False) -> None:
+    def __init__(self, points: Tree, log_weights: Numbers, *, normalized: bool = False) -> None:
         points, log_weights = as_arrays(points), checks.real("log_weights", log_weights, infinite=True)
         if log_weights.ndim != 1 or len(log_weights) < 2:
             raise ValueError(f"log_weights must be a vector of at least 2 numbers, not shape {log_weights.shape}")
@@ -71,7 +71,7 @@ class WeightedSample(Pytree):
         return _khat(self.log_weights)
 
     @public
-    def mean(self, f: Callable[[Tree], Any] | None = None) -> Estimate:
+    def mean(self, f: Callable[[Tree], Tree] | None = None) -> Estimate:
         """The `Estimate` of the target's mean of `f`, a function of one point, or of the point itself."""
         result = _mean(self.points, self.log_weights, Function("f", f or _itself), normalized=self.normalized)
         inherited = self.status & (Status.SUPPORT_NOT_COVERED | Status.ROUNDING).value
@@ -80,7 +80,7 @@ class WeightedSample(Pytree):
         return result
 
     @public
-    def quantile(self, q: Any) -> Tree:
+    def quantile(self, q: Numbers) -> Tree:
         """The target's quantiles in each coordinate, with the shape of `q` before that of a point."""
         q = checks.satisfying("q", q, lambda q: (q >= 0) & (q <= 1), "lie in [0, 1]")
         return _quantile(self.points, self._usable_log_weights(), q)
@@ -88,10 +88,10 @@ class WeightedSample(Pytree):
     @public
     def histogram(
         self,
-        bins: Any = 30,
+        bins: Tree = 30,
         range: tuple[float, float] | None = None,
         *,
-        f: Callable[[Tree], Any] | None = None,
+        f: Callable[[Tree], Tree] | None = None,
     ) -> Histogram:
         """The density of a scalar point, or of the scalar `f(point)`.
 

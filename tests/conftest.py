@@ -3,6 +3,9 @@ import os
 # Tests run side by side, and BLAS threads that spin would starve the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Most of the tests' time is compiling. This spares LLVM's slowest passes, and none of XLA's own. `.ci/run` sets the
+# variable to nothing for the tests marked `across_versions`.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

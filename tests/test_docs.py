@@ -37,6 +37,7 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), f"{page.name}: {link}"
 
 
+@pytest.mark.across_versions
 def test_main_job(capsys):
     main([])
     rows = {line[:16].strip(): numbers(line[16:]) for line in capsys.readouterr().out.splitlines()}

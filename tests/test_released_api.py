@@ -20,12 +20,8 @@ def parameters(function):
 
 
 def members(value):
-    names = (
-        {*dir(value), *(field.name for field in dataclasses.fields(value) if field.name)}
-        if dataclasses.is_dataclass(value)
-        else dir(value)
-    )
-    return sorted(name for name in names if not name.startswith("_"))
+    fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    return sorted(name for name in {*dir(value), *fields} if not name.startswith("_"))
 
 
 def instances():

@@ -13,6 +13,8 @@ from jaxis.core.jumps import assume_continuous
 Array: TypeAlias = Any
 """A JAX array or a NumPy array. What a function returns is of the kind that it was given."""
 T = TypeVar("T")
+TINY = 1e-300
+"""Keeps a float64 on the host from being divided by zero, and changes no other."""
 
 
 def namespace(*arrays: Array) -> ModuleType:
@@ -75,11 +77,20 @@ def largest(values: Array, count: int) -> Array:
     return jax.lax.optimization_barrier(jax.lax.top_k(values, count)[0])
 
 
+def largest_of_runs(values: Array, most: int) -> Array:
+    """At most `most` entries along the last axis, each the largest of a run of neighbours."""
+    count = values.shape[-1]
+    if count <= most:
+        return values
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, -count % most)]
+    return namespace(values).pad(values, padding, mode="edge").reshape(*values.shape[:-1], most, -1).max(-1)
+
+
 def each_row(function: Callable[[Array], Array], rows: Array) -> Array:
     return np.array([function(row) for row in rows]) if namespace(rows) is np else jax.vmap(function)(rows)
 
 
-def on_host(tree: Any) -> np.ndarray:
+def on_host(tree: object) -> np.ndarray:
     """Every number of a pytree, in one NumPy vector of float64, or of complex128 if it must be."""
     return np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree))])
 
@@ -87,7 +98,7 @@ def on_host(tree: Any) -> np.ndarray:
 def on_device(tree: T) -> T:
     """NumPy's floats as JAX's, in its current type. Unlike a conversion on the device, this compiles nothing."""
 
-    def moved(leaf: Any) -> Any:
+    def moved(leaf: Array) -> jax.Array:
         array = np.asarray(leaf)
         with np.errstate(over="ignore"):
             widest = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)

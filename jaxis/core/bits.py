@@ -5,7 +5,6 @@ So a draw does not depend on how the work is cut into chunks or spread over devi
 
 import enum
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def seed_of(key: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="stream")
-def derive(seed: jax.Array | Words, stream: int, index: Any) -> jax.Array:
+def derive(seed: jax.Array | Words, stream: int, index: jax.Array | int) -> jax.Array:
     """An independent seed."""
     return _paired(threefry(seed, jnp.asarray(index).astype(jnp.uint32), np.uint32(_TAG | stream)))
 

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxis.core.pytree import describe, float_type, is_traced
+from jaxis.core.pytree import Numbers, Tree, describe, float_type, is_traced
 
 MAX_DRAWS = 2**40
 MAX_REPLICATES = 10**8
@@ -20,7 +21,7 @@ MAX_KEPT = 2**31 - 1
 """The most numbers that one result may hold."""
 
 
-def real(name: str, value: Any, *, infinite: bool = False) -> jax.Array:
+def real(name: str, value: Tree, *, infinite: bool = False) -> jax.Array:
     """`value` as a float array with no NaN."""
     try:
         if value is None or isinstance(value, str) or np.iscomplexobj(value if not is_traced(value) else 0):
@@ -37,12 +38,12 @@ def real(name: str, value: Any, *, infinite: bool = False) -> jax.Array:
     return _placed(host)
 
 
-def require(name: str, holds: Any, what: str, value: Any) -> None:
+def require(name: str, holds: ArrayLike, what: str, value: object) -> None:
     if not np.all(holds):
         raise ValueError(f"{name} must {what}, but it is {describe(value)}")
 
 
-def satisfying(name: str, value: Any, test: Callable[[np.ndarray], Any], what: str) -> jax.Array:
+def satisfying(name: str, value: Tree, test: Callable[[np.ndarray], ArrayLike], what: str) -> jax.Array:
     """`value` as a finite float array that passes `test`."""
     array = real(name, value)
     if not is_traced(array):
@@ -50,11 +51,11 @@ def satisfying(name: str, value: Any, test: Callable[[np.ndarray], Any], what: s
     return array
 
 
-def positive(name: str, value: Any) -> jax.Array:
+def positive(name: str, value: Tree) -> jax.Array:
     return satisfying(name, value, lambda x: x > 0, "be positive")
 
 
-def probabilities(name: str, value: Any) -> jax.Array:
+def probabilities(name: str, value: Tree) -> jax.Array:
     """Non-negative weights, scaled to sum to one along the last axis."""
     array = satisfying(name, value, lambda x: x >= 0, "not be negative")
     require(name, array.ndim > 0, "be a vector", array)
@@ -95,7 +96,7 @@ def _placed(array: np.ndarray) -> jax.Array:
         return jax.device_put(array.copy())
 
 
-def limits(low: Any, high: Any, *, infinite: bool) -> tuple[jax.Array, jax.Array]:
+def limits(low: Numbers, high: Numbers, *, infinite: bool) -> tuple[jax.Array, jax.Array]:
     low, high = real("low", low, infinite=infinite), real("high", high, infinite=infinite)
     broadcast_shape(low=low, high=high)
     if not is_traced((low, high)):
@@ -127,13 +128,13 @@ def at_most(what: str, amount: int, most: int) -> None:
         raise ValueError(f"{what} is {amount:,}, above the limit of {most:,}")
 
 
-def one_of(name: str, value: Any, options: Collection[str]) -> str:
+def one_of(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
 
 
-def key(value: Any) -> jax.Array:
+def key(value: object) -> jax.Array:
     """One PRNG key, typed or legacy."""
     if isinstance(value, jax.Array | np.ndarray):
         typed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)

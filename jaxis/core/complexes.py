@@ -1,6 +1,7 @@
 """A complex output is two real ones while it is estimated, and one again in the result."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def split(value: Tree) -> Tree:
     return jax.tree.map(lambda leaf: Parts(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else leaf, value)
 
 
-def _on_parts(function: Any, value: Tree) -> Tree:
+def _on_parts(function: Callable[[Array, Array], Array], value: Tree) -> Tree:
     return jax.tree.map(lambda node: function(*node) if _is_parts(node) else node, value, is_leaf=_is_parts)
 
 
@@ -48,7 +49,7 @@ def partners(like: Tree) -> np.ndarray:
 def joined(value: Tree, stderr: Tree, log_value: Tree, rel_stderr: Tree) -> dict[str, Tree]:
     """The error of a complex number is the root mean square of its distance from the truth."""
 
-    def relative(error: Any, log_size: Any) -> Array:
+    def relative(error: Tree, log_size: Tree) -> Array:
         if not _is_parts(error):
             return error
         xp, total = namespace(error.real), _log_hypot(*log_size)

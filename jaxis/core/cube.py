@@ -7,7 +7,6 @@ floating-point resolution, and u -> 1 - u is a change of sign.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,10 @@ import scipy.special
 from jax import lax
 
 from jaxis.core.bits import Words
-from jaxis.core.pytree import float_type
+from jaxis.core.pytree import Tree, float_type
 
 _OFFSET = 8.0
+"""Of the variable that the quantile is a polynomial in. This value needs about the lowest degree."""
 _SHAPE = {"float32": (2.0**-40, 13), "float64": (2.0**-65, 31)}
 """For each type, the least tail probability of `to_normal` and the degree of its polynomial."""
 _LOG_DEGREE = {"float32": 7, "float64": 18}
@@ -104,10 +104,10 @@ def _log(y: jax.Array) -> jax.Array:
 def _log_polynomial(degree: int) -> list[float]:
     """Interpolates log(1 + t) / t. A series in a quotient would be shorter, but XLA gives a division its own kernel."""
     series = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, degree, [0.5**0.5 - 1, 2**0.5 - 1])
-    return series.convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef.tolist()
+    return np.real(series.convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef).tolist()
 
 
-def _polynomial(coefficients: Sequence[Any], x: jax.Array) -> jax.Array:
+def _polynomial(coefficients: Sequence[Tree], x: jax.Array) -> jax.Array:
     """Estrin's scheme, whose short chains of dependent steps keep a CPU busier than Horner's."""
     terms = list(coefficients)
     while len(terms) > 1:

@@ -1,8 +1,7 @@
 """Calling a user's function: with its arguments, and with clear errors."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ class Function(Pytree):
     """Whether the floating-point type cannot tell the numbers in `args` apart."""
     _static = ("name", "blurred")
 
-    def __init__(self, name: str, function: Callable[..., Any], args: Any = ()) -> None:
+    def __init__(self, name: str, function: Callable[..., Tree], args: Sequence[Tree] = ()) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {function!r}")
         if not isinstance(args, tuple | list):
@@ -43,10 +42,10 @@ class Function(Pytree):
         self._set(callable=Opaque(function), arguments=Opaque(arguments), name=name, blurred=blurred)
 
     @property
-    def args(self) -> tuple[Any, ...]:
+    def args(self) -> tuple[Tree, ...]:
         return host.unpacked(self.arguments.value)
 
-    def __call__(self, x: Tree) -> Any:
+    def __call__(self, x: Tree) -> Tree:
         try:
             with (
                 snapshots.own_changes_ignored(self.callable.static),
@@ -85,7 +84,7 @@ class Function(Pytree):
             raise TypeError(f"{self.name} must return a real number, but it returned a complex one")
         return self.real(value).astype(float_type())
 
-    def real(self, value: Any) -> Tree:
+    def real(self, value: Tree) -> Tree:
         """What the function returned, as a pytree of float or boolean arrays. A complex one becomes its two parts."""
         value = as_arrays(value)
         leaves = jax.tree.leaves(value)
@@ -96,13 +95,13 @@ class Function(Pytree):
         )
 
 
-def as_arrays(tree: Any, name: str | None = None) -> Tree:
+def as_arrays(tree: Tree, name: str | None = None) -> Tree:
     """Numbers, and lists of them, as arrays whose type does not depend on how they were written.
 
     With the `name` of an argument, numbers that JAX's types cannot hold are refused.
     """
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Tree) -> Tree:
         if isinstance(leaf, jax.Array):
             return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
         if not _is_numeric(leaf):
@@ -115,7 +114,7 @@ def as_arrays(tree: Any, name: str | None = None) -> Tree:
     return jax.tree.map(convert, tree, is_leaf=_is_numeric)
 
 
-def _is_numeric(node: Any) -> bool:
+def _is_numeric(node: Tree) -> bool:
     if isinstance(node, list):
         return bool(node) and all(map(_is_numeric, node)) and len({np.shape(item) for item in node}) == 1
     if isinstance(node, np.ndarray | np.generic):
@@ -123,7 +122,7 @@ def _is_numeric(node: Any) -> bool:
     return isinstance(node, int | float | complex)
 
 
-def _require_held(name: str, value: Any) -> None:
+def _require_held(name: str, value: Tree) -> None:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} holds a masked array, whose mask JAX would drop: pass its data and its mask apart")
     given = np.asarray(value)
@@ -134,7 +133,7 @@ def _require_held(name: str, value: Any) -> None:
         fits = np.iinfo(held_as).min <= given.min() and given.max() <= np.iinfo(held_as).max
     else:  # Small entries may underflow beside larger ones, as they would in any sum.
         largest = float(np.max(np.abs(given), where=np.isfinite(given), initial=0))
-        fits = largest == 0 or float(np.finfo(held_as).tiny) <= largest <= float(np.finfo(held_as).max)
+        fits = largest == 0 or float(jnp.finfo(held_as).tiny) <= largest <= float(jnp.finfo(held_as).max)
     if not fits:
         raise ValueError(
             f"{name} holds {describe(given)}, which does not fit in {held_as}: change its units, pass a large "

@@ -5,7 +5,6 @@ indicator. Only when the limits of the domain move do the draws move with them.
 """
 
 import re
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +51,7 @@ def without_derivative(value: jax.Array, inputs: Tree) -> jax.Array:
 
 
 @without_derivative.defjvp
-def _not_a_number(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _not_a_number(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     """A factor of NaN would also spoil a zero, and so the other rows of a Jacobian. Opposite overflows do not."""
     moved = sum(jnp.sum(t.real) for t in jax.tree.leaves(tangents[1]) if t.dtype != jax.dtypes.float0)
     huge = lax.optimization_barrier(jnp.full_like(primals[0], jnp.finfo(primals[0].dtype).max))

@@ -4,7 +4,6 @@ import dataclasses
 import operator
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ _PIECES, _PIECES_PER_WORKER = 16, 2
 
 
 def host_function(
-    function: Callable[..., Any],
+    function: Callable[..., Tree],
     *,
     shape: tuple[int, ...] = (),
     vectorized: bool = True,
@@ -49,43 +48,37 @@ def host_function(
 class HostFunction(Sealed):
     """What `host_function` returns: a function of one point, which `vmap` turns into one call for the batch."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Tree]
     shape: tuple[int, ...]
     vectorized: bool
     executor: Executor | None
     batch_size: int | None
 
-    def __call__(self, x: Tree, *args: Any) -> jax.Array:
+    def __call__(self, x: Tree, *args: Tree) -> jax.Array:
         return called_back(self._on_batch, jax.ShapeDtypeStruct(self.shape, float_type()), x, packed(args))
 
-    def _on_batch(self, x: Tree, args: tuple[Any, ...]) -> np.ndarray:
+    def _on_batch(self, x: Tree, args: tuple[Tree, ...]) -> np.ndarray:
         count = _count(x)
         length = min(self.batch_size or count, -(-count // self._pieces_wanted()))
-        pieces = [
-            jax.tree.map(operator.itemgetter(slice(first, first + length)), x) for first in range(0, count, length)
-        ]
-        results = (
-            [self._here(piece, args) for piece in pieces]
-            if self.executor is None
-            else self._away(self.executor, pieces, args)
-        )
-        return np.concatenate(
-            [self._checked(values, _count(piece)) for values, piece in zip(results, pieces, strict=True)]
-        )
+        cuts = [slice(first, first + length) for first in range(0, count, length)]
+        pieces = [jax.tree.map(operator.itemgetter(cut), x) for cut in cuts]
+        if self.executor is None:
+            results = [self._here(piece, args) for piece in pieces]
+        else:
+            results = self._away(self.executor, pieces, args)
+        return np.concatenate(list(map(self._checked, results, map(_count, pieces))))
 
     def _pieces_wanted(self) -> int:
         workers = getattr(self.executor, "_max_workers", None)
         return 1 if self.executor is None else _PIECES if workers is None else _PIECES_PER_WORKER * workers
 
-    def _here(self, x: Tree, args: tuple[Any, ...]) -> Any:
-        return (
-            self.function(x, *args)
-            if self.vectorized
-            else [at_point(self.function, point, args) for point in points_of(x)]
-        )
+    def _here(self, x: Tree, args: tuple[Tree, ...]) -> Tree:
+        if self.vectorized:
+            return self.function(x, *args)
+        return [at_point(self.function, point, args) for point in points_of(x)]
 
-    def _away(self, executor: Executor, pieces: list[Tree], args: tuple[Any, ...]) -> list[Any]:
-        def task(x: Tree) -> tuple[Any, ...]:
+    def _away(self, executor: Executor, pieces: list[Tree], args: tuple[Tree, ...]) -> list[Tree]:
+        def task(x: Tree) -> tuple[Tree, ...]:
             if self.vectorized:
                 return self.function, x, *args
             # Made of built-ins alone, so that a worker needs neither jaxis nor JAX.
@@ -99,7 +92,7 @@ class HostFunction(Sealed):
                 future.cancel()
             raise
 
-    def _checked(self, values: Any, count: int) -> np.ndarray:
+    def _checked(self, values: Tree, count: int) -> np.ndarray:
         if any(map(np.ma.is_masked, values if isinstance(values, list | tuple) else [values])):
             raise ValueError("host_function got masked values: fill them, with 0 if those points count for nothing")
         if np.iscomplexobj(values):
@@ -118,10 +111,10 @@ def _count(batch: Tree) -> int:
 
 def points_of(batch: Tree) -> Iterator[Tree]:
     leaves, structure = jax.tree.flatten(batch)
-    return map(structure.unflatten, zip(*leaves, strict=True))
+    return (jax.tree.unflatten(structure, point) for point in zip(*leaves, strict=True))
 
 
-def at_point(function: Callable[..., Any], point: Tree, args: tuple[Any, ...]) -> Any:
+def at_point(function: Callable[..., Tree], point: Tree, args: tuple[Tree, ...]) -> Tree:
     try:
         return function(point, *args)
     except Exception as error:
@@ -143,7 +136,7 @@ class Bytes(Pytree):
         data = np.frombuffer(array.tobytes(), np.uint8)
         self._set(data=data, dtype=array.dtype, shape=array.shape, kind=type(value))
 
-    def value(self) -> Any:
+    def value(self) -> Tree:
         array = np.array(self.data).view(self.dtype).reshape(self.shape)
         return array if self.kind is np.ndarray else self.kind(array[()])
 
@@ -155,7 +148,7 @@ def _is_bytes(node: object) -> bool:
 def packed(args: Tree) -> Tree:
     """`args` with every number and NumPy array as `Bytes`, so that new values compile nothing."""
 
-    def pack(leaf: Any) -> Any:
+    def pack(leaf: Tree) -> Tree:
         plain = type(leaf) in (bool, int, float, complex, np.ndarray) or isinstance(leaf, np.number)
         return Bytes(leaf) if plain and np.asarray(leaf).dtype.kind in "biufc" else leaf
 
@@ -166,7 +159,7 @@ def unpacked(args: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf.value() if _is_bytes(leaf) else leaf, args, is_leaf=_is_bytes)
 
 
-def called_back(on_batch: Callable[[Tree, Any], Tree], result: Tree, x: Tree, args: Tree) -> Tree:
+def called_back(on_batch: Callable[[Tree, Tree], Tree], result: Tree, x: Tree, args: Tree) -> Tree:
     """`on_batch(points, args)` for the one point `x`. `result` has the shapes and types of one point's value."""
     held = Opaque(args)
 

@@ -49,7 +49,7 @@ class _Flow(NamedTuple):
         known = dict(zip(program.invars, marks, strict=True))
         found: list[Step] = []
 
-        def read(atoms: Sequence[core.Var | core.Literal]) -> list[int]:
+        def read(atoms: Sequence[Any]) -> list[int]:
             return [0 if isinstance(atom, core.Literal) else known.get(atom, 0) for atom in atoms]
 
         for equation in program.eqns:
@@ -130,3 +130,12 @@ def _union(marks: Sequence[int]) -> int:
     for mark in marks:
         total |= mark
     return total
+
+
+def widest(varying: list[Step]) -> int:
+    """The most numbers in any array that `vmap` would make for each draw, among the steps that depend on the draw."""
+    arrays: list[core.Var | core.Literal] = [var for step in varying for var in step.equation.outvars]
+    for step in varying:
+        if step.equation.primitive.name == "cond" and step.operands[0]:  # The draw chooses, so operands are copied.
+            arrays += step.equation.invars
+    return max((getattr(var.aval, "size", 1) for var in arrays), default=1)

@@ -6,7 +6,7 @@ A step is safe only if it is known to be continuous, so a primitive that is not 
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -74,14 +74,15 @@ def call_refusing_jumps(function: Callable[[Tree], Tree], x: Tree, limits: Tree)
     traced, result = jax.make_jaxpr(function, return_shape=True)(x)
     point = jax.tree.leaves(x)
     count, inputs = len(point), [*traced.jaxpr.constvars, *traced.jaxpr.invars]
-    program = core.Jaxpr([], inputs, traced.jaxpr.outvars, traced.jaxpr.eqns, traced.jaxpr.effects, _unnamed(traced))
+    unnamed = traced.jaxpr.debug_info.with_unknown_names()
+    program = core.Jaxpr([], inputs, traced.jaxpr.outvars, traced.jaxpr.eqns, traced.jaxpr.effects, unnamed)
 
     @jax.custom_jvp
     def guard(closure: list[jax.Array], limits: Tree) -> list[jax.Array]:
         return closure
 
     @functools.partial(guard.defjvp, symbolic_zeros=True)
-    def check(primals: Any, tangents: Any) -> Any:
+    def check(primals: tuple[Tree, Tree], tangents: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
         closure = [0 if isinstance(tangent, SymbolicZero) else _MOVING for tangent in tangents[0]]
         box_moves = any(not isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(tangents[1]))
         marks = closure + [_DRAWN | _MOVING if box_moves else _DRAWN] * count
@@ -104,10 +105,6 @@ def first_jump(function: Callable[[Tree], Tree], x: Tree) -> str | None:
     program = jax.make_jaxpr(function)(x).jaxpr
     steps = jaxprs.steps(program, [_DRAWN | _MOVING] * len(program.invars), _spread)
     return next((step.equation.primitive.name for step in steps if _may_jump(step) and not _is_trusted(step)), None)
-
-
-def _unnamed(traced: core.ClosedJaxpr) -> Any:
-    return traced.jaxpr.debug_info.with_unknown_names()
 
 
 def _spread(equation: core.JaxprEqn, marks: int) -> int:

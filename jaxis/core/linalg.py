@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,12 @@ import jax.numpy as jnp
 from jaxis.core.arrays import product
 
 
-def _one_at_a_time(factorise: Callable[[jax.Array], Any]) -> Callable[[jax.Array], Any]:
+def _one_at_a_time(factorise: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
     """On a CPU, a batched LAPACK call waits for XLA's threads while holding one. Two at once can deadlock."""
     looped = jax.custom_batching.sequential_vmap(factorise)
 
     @functools.wraps(factorise)
-    def chosen(matrix: jax.Array) -> Any:
+    def chosen(matrix: jax.Array) -> jax.Array:
         return (looped if jax.default_backend() == "cpu" else factorise)(matrix)
 
     return chosen
@@ -28,7 +27,7 @@ def inverse_lower(lower: jax.Array) -> jax.Array:
 
 
 @inverse_lower.defjvp
-def _inverse_lower_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _inverse_lower_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     inverse = inverse_lower(*primals)
     return inverse, -product(product(inverse, jnp.tril(tangents[0])), inverse)
 
@@ -40,7 +39,7 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
 
 @cholesky.defjvp
-def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _cholesky_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     lower = cholesky(*primals)
     inverse = inverse_lower(lower)
     inner = product(product(inverse, (tangents[0] + tangents[0].T) / 2), inverse.T)

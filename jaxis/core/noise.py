@@ -1,7 +1,7 @@
 """The randomness behind a draw."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +67,7 @@ def first_indices(n: int) -> Indices:
     return Indices(jnp.arange(n, dtype=jnp.uint32), jnp.zeros(n, jnp.uint32))
 
 
-Stage = Callable[[Callable[[], Any]], Any]
+Stage = Callable[[Callable[[], Tree]], Tree]
 """Runs one step of a computation, and may keep XLA from fusing it with the next."""
 
 

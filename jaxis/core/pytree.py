@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import jax
@@ -19,6 +19,9 @@ from jaxis.core.snapshots import Same, Sealed, snapshot
 
 Tree: TypeAlias = Any
 """A pytree of arrays."""
+Numbers: TypeAlias = jax.typing.ArrayLike | Sequence["Numbers"]
+"""What a user may give where an array is wanted."""
+Scalar: TypeAlias = jax.Array | float
 T = TypeVar("T")
 
 
@@ -40,14 +43,14 @@ class Pytree:
         children = [name for name in cls._fields if name not in cls._static]
         keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
-        def flatten(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Pytree) -> tuple[list[Tree], tuple[object, ...]]:
             return [vars(node)[name] for name in children], tuple(vars(node)[name] for name in cls._static)
 
-        def flatten_with_keys(node: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: Pytree) -> tuple[list[Tree], tuple[object, ...]]:
             values, static = flatten(node)
             return list(zip(keys, values, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], values: Any) -> Pytree:
+        def unflatten(static: tuple[object, ...], values: Iterable[Tree]) -> Pytree:
             return cls._make(**dict(zip([*children, *cls._static], [*values, *static], strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -55,19 +58,19 @@ class Pytree:
             cls.__init__ = public(_recording(cls.__init__) if cls._rebuilt else cls.__init__)  # type: ignore[method-assign]
 
     @classmethod
-    def _make(cls, **fields: Any) -> Self:
+    def _make(cls, **fields: Tree) -> Self:
         """An instance from its fields, unchecked."""
         node = object.__new__(cls)
         node._set(**fields)
         return node
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: Tree) -> None:
         vars(self).update(fields)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: Tree) -> Self:
         return self._make(**{**{name: vars(self)[name] for name in self._fields}, **changes})
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
 
     def __repr__(self) -> str:
@@ -77,7 +80,7 @@ class Pytree:
 
 
 class _Arguments(Sealed):
-    def __init__(self, *given: Any) -> None:
+    def __init__(self, *given: Tree) -> None:
         # Only containers and NumPy's arrays can change later.
         self.args, self.kwargs = jax.tree.map(_copied, given, is_leaf=_is_whole)
 
@@ -86,13 +89,13 @@ def _is_whole(node: object) -> bool:
     return type(node) not in (list, tuple, dict)
 
 
-def _copied(leaf: Any) -> Any:
+def _copied(leaf: Tree) -> Tree:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _recording(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
-    def recorded(self: Pytree, *args: Any, **kwargs: Any) -> None:
+    def recorded(self: Pytree, *args: object, **kwargs: object) -> None:
         init(self, *args, **kwargs)
         self._set(_arguments=_Arguments(args, kwargs))
 
@@ -105,7 +108,7 @@ def in_float64(tree: Tree) -> Tree:
     def remembers(node: object) -> bool:
         return isinstance(node, Pytree) and "_arguments" in vars(node)
 
-    def widened(node: Any) -> Any:
+    def widened(node: Tree) -> Tree:
         if remembers(node):
             given = vars(node)["_arguments"]
             args, kwargs = jax.tree.map(argument, (given.args, given.kwargs), is_leaf=_is_whole)
@@ -113,13 +116,13 @@ def in_float64(tree: Tree) -> Tree:
         is_narrow = isinstance(node, jax.Array) and node.dtype == np.float32
         return jax.device_put(np.asarray(node, float)) if is_narrow and node.is_fully_addressable else node
 
-    def argument(node: Any) -> Any:
+    def argument(node: Tree) -> Tree:
         return widened(node) if jax.tree_util.all_leaves([node]) else in_float64(node)
 
     return jax.tree.map(widened, tree, is_leaf=remembers)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A short form of a field, for printing."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array | np.ndarray):
         return getattr(value, "__name__", None) or repr(value)
@@ -151,14 +154,14 @@ class Opaque:
         return jax.tree.unflatten(self.structure, [array if other is None else other for array, other in pairs])
 
     @property
-    def static(self) -> tuple[Any, tuple[Any, ...]]:
+    def static(self) -> tuple[Any, tuple[object, ...]]:
         return self.structure, self.others
 
     def with_arrays(self, arrays: Iterable[jax.Array | None]) -> Opaque:
         return self._assembled(self.static, arrays)
 
     @classmethod
-    def _assembled(cls, static: tuple[Any, tuple[Any, ...]], arrays: Iterable[jax.Array | None]) -> Opaque:
+    def _assembled(cls, static: tuple[Any, tuple[object, ...]], arrays: Iterable[jax.Array | None]) -> Opaque:
         node = object.__new__(cls)
         node.structure, node.others = static
         node.arrays = list(arrays)
@@ -168,7 +171,7 @@ class Opaque:
         identities = tuple(map(_identity, self.others))
         return self.arrays, Static(self.static, (self.structure, identities, snapshot(self.static)))
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, jax.Array | None]], Static]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, jax.Array | None]], Static]:
         arrays, static = self.tree_flatten()
         return [(jax.tree_util.SequenceKey(place), array) for place, array in enumerate(arrays)], static
 
@@ -231,12 +234,11 @@ def ravel(tree: Tree) -> jax.Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def unravel(flat: jax.Array, like: Tree) -> Tree:
+def unravel(flat: jax.Array | np.ndarray, like: Tree) -> Tree:
     """The last axis of `flat`, cut into the structure and shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
-    parts = (jnp if isinstance(flat, jax.Array) else np).split(
-        flat, np.cumsum([size(leaf) for leaf in leaves])[:-1], axis=-1
-    )
+    ends = np.cumsum([size(leaf) for leaf in leaves])[:-1]
+    parts = (jnp if isinstance(flat, jax.Array) else np).split(flat, ends, axis=-1)
     pairs = zip(parts, leaves, strict=True)
     return jax.tree.unflatten(structure, [part.reshape(flat.shape[:-1] + leaf.shape) for part, leaf in pairs])
 

@@ -13,6 +13,11 @@ FLAT = -1.0
 """The shape reported for a tail with no spread: a perfect proposal, and not a failed fit."""
 
 _LEAST_TAIL = 5
+"""Fewer terms have no shape to fit. The other whole numbers in the fit are those of the papers."""
+_TIED = 32
+"""Terms within this many gaps between floats of the cutoff are ties, which the fit cannot take."""
+_LEAST_LEAD, _LEAD_BY_CHANCE = 0.02, 5
+"""Shares of the variance, the second over √n, that the largest term must hold for its tail to matter."""
 _EQUAL = 1e-3
 """Terms that differ by less than this share have no tail to speak of."""
 
@@ -41,8 +46,7 @@ def shape_of_tail(magnitudes: Array, length: int) -> Array:
 def fit(largest: Array, cutoff: Array) -> tuple[Array, Array]:
     """The shape and scale of the excess over `cutoff`, by Zhang and Stephens. `largest` is in falling order."""
     xp = namespace(largest)
-    # Terms that differ from the cutoff only by rounding are ties, which the fit cannot take.
-    counted = largest > cutoff * (1 + 32 * xp.finfo(largest.dtype).eps)
+    counted = largest > cutoff * (1 + _TIED * xp.finfo(largest.dtype).eps)
     m = xp.maximum(xp.sum(counted), 1)
     count, unit = m.astype(largest.dtype), largest[0] - cutoff
     excess = xp.where(counted, (largest - cutoff) / unit, 0)
@@ -84,4 +88,8 @@ def worth_fitting(peak: Array, mean: Array, magnitude: Array, variance: Array, n
     """
     lead = peak - magnitude
     unequal = peak * magnitude > (1 + _EQUAL) * (variance + mean**2)  # Unlike the hits of plain Monte Carlo.
-    return unequal & (lead > _EQUAL * magnitude) & (lead**2 > max(0.02, 5 / math.sqrt(n)) * n * variance)
+    return (
+        unequal
+        & (lead > _EQUAL * magnitude)
+        & (lead**2 > max(_LEAST_LEAD, _LEAD_BY_CHANCE / math.sqrt(n)) * n * variance)
+    )

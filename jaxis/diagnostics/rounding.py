@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxis.core.arrays import Array
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, inward
@@ -16,7 +17,9 @@ _PROBES = 8
 """Draws that measure a width, for each of as many components of a mixture."""
 _PATTERNS = 61
 """Coordinates with a pattern of their own. Further ones repeat them, which keeps the constants small."""
-_ORDINARY = 16
+_MOST_COUNT = 2**16
+"""A larger whole number that every probe gives is more likely a rounded date."""
+ORDINARY = 16
 """Up to this many times the machine's epsilon, coarseness is within the floor that every error bar has."""
 
 
@@ -32,24 +35,26 @@ def coarseness(proposal: Distribution) -> jax.Array:
         return jax.vmap(lambda one: proposal._draw(one._replace(pick=pick)))(noise)
 
     worst, info = jnp.zeros(()), jnp.finfo(float_type())
-    drawn = jax.tree.leaves(jax.vmap(draw_all)(picks.astype(float_type())))
-    for x, fixed in zip(drawn, _fixed_inputs(proposal, noise) or [False] * len(drawn), strict=True):
+    drawn = jax.tree.leaves(jax.vmap(draw_all)(jnp.asarray(picks, float_type())))
+    for x, fixed in zip(drawn, _fixed_inputs(proposal, noise) or [np.False_] * len(drawn), strict=True):
         if jnp.issubdtype(x.dtype, jnp.floating):
             probes = jnp.unstack(x, axis=1)  # Unlike a reduction, this fuses with the draws.
             low, high = functools.reduce(jnp.minimum, probes), functools.reduce(jnp.maximum, probes)
             width = jnp.maximum((high - low) / 3, info.tiny)  # Eight normal draws span about three deviations.
             ratio = jnp.abs(low / 2 + high / 2) * (jnp.finfo(x.dtype).eps / 2) / width
             # Other libraries give counts as floats, and those may well all be the same.
-            count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < 2**16)
+            count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < _MOST_COUNT)
             worst = jnp.maximum(worst, jnp.max(jnp.where(count | fixed | jnp.isnan(ratio), 0, ratio)))
-    return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+    return jnp.where(worst > ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
 
 
-def _fixed_inputs(proposal: Distribution, noise: Noise) -> list[jax.Array]:
+def _is_fixed(node: object) -> bool:
+    return isinstance(node, Fixed)
+
+
+def _fixed_inputs(proposal: Distribution, noise: Noise) -> list[Array]:
     """The entries of a draw that have no width to resolve. Only they stay finite when the noise is NaN."""
-    if not any(
-        isinstance(node, Fixed) for node in jax.tree.leaves(proposal, is_leaf=lambda node: isinstance(node, Fixed))
-    ):
+    if not any(map(_is_fixed, jax.tree.leaves(proposal, is_leaf=_is_fixed))):
         return []
     nothing = jnp.full(noise.cube.shape[1], jnp.nan)
     x = proposal._draw(Noise(nothing, nothing, jnp.zeros(()), None if noise.key is None else noise.key[0]))
@@ -61,7 +66,7 @@ def _probing_noise(width: int, keyed: bool) -> Noise:
     rng = np.random.default_rng(0)
     u = rng.permuted(np.tile((np.arange(_PROBES)[:, None] + 0.5) / _PROBES, min(width, _PATTERNS)), axis=0)
 
-    def widened(table: np.ndarray) -> jax.Array:
+    def widened(table: np.ndarray) -> Array:
         table = table.astype(float_type())
         return table if width <= _PATTERNS else jnp.tile(table, -(-width // _PATTERNS))[:, :width]
 

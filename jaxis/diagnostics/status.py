@@ -4,7 +4,7 @@ import enum
 import inspect
 import os
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -116,7 +116,7 @@ def flag(which: Status, raised: Array) -> Array:
     return namespace(raised).where(raised, np.int32(which.value), np.int32(0))
 
 
-def describe(status: Any) -> str:
+def describe(status: Array) -> str:
     """The flags of one result by name, or those of many with their counts."""
     status = np.asarray(status)
     counts = {message.name: np.count_nonzero(status & which) for which, message in _MESSAGES.items()}
@@ -124,7 +124,7 @@ def describe(status: Any) -> str:
     return ", ".join(found) or "ok"
 
 
-def warn(status: jax.Array, nonfinite: Any = 0, verb: str = "estimate") -> None:
+def warn(status: jax.Array, nonfinite: Array = 0, verb: str = "estimate") -> None:
     """One warning for each flag of a result, or one in all for many replicates. None under a transformation."""
     if is_traced((status, nonfinite)) or not (raised := np.asarray(status)).any():
         return

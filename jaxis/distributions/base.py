@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxis.core.arrays import Array, namespace
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Pytree, Tree, float_type, size
+from jaxis.core.pytree import Pytree, Scalar, Tree, float_type, size
 
 D = TypeVar("D", bound="Distribution")
 Bounds = tuple[Tree, Tree]
@@ -85,7 +85,7 @@ class Tunable(Pytree):
         """
         return self
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         """A law of the same family, about `factor` times as wide."""
         return self
 
@@ -165,7 +165,7 @@ class Wrapper(Distribution):
     def _moved(self, step: dict[str, Tree]) -> Self:
         return self._with_part(self._part._moved(step))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._with_part(self._part._widened(factor))
 
 
@@ -255,7 +255,7 @@ def corners(distribution: Distribution) -> Bounds:
     )
 
 
-def confine(x: Tree, bounds: Bounds | None, *, closed: bool = True) -> tuple[Any, Tree]:
+def confine(x: Tree, bounds: Bounds | None, *, closed: bool = True) -> tuple[jax.Array | bool, Tree]:
     """Whether `x` lies in a box, and `x` with every coordinate that does not moved into it.
 
     Nothing is then evaluated outside its domain, where it might give a NaN gradient. NaN counts as inside,
@@ -280,19 +280,19 @@ def interior_point(low: Array, high: Array) -> Array:
     return xp.where(has_high, xp.where(has_low, low / 2 + high / 2, beside_high), beside_low)
 
 
-def strictly_within(x: jax.Array, low: Any, high: Any) -> jax.Array:
+def strictly_within(x: jax.Array, low: Scalar, high: Scalar) -> jax.Array:
     """Keeps rounding from putting a draw on a limit, where the integrand may be singular."""
     return jnp.clip(x, inward(low, 1, x.dtype), inward(high, -1, x.dtype))
 
 
-def inward(limit: Any, sign: int, dtype: np.dtype) -> jax.Array:
+def inward(limit: Scalar, sign: int, dtype: np.dtype) -> jax.Array:
     """The float next to a limit, above it or below it as `sign` says."""
     limit, info = jax.lax.stop_gradient(jnp.asarray(limit, dtype)), jnp.finfo(dtype)
     gap = jnp.maximum(jnp.abs(limit) * info.epsneg * 1.01, info.tiny)
     return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
 
 
-def shifted(value: jax.Array, step: jax.Array | None, unit: Any = 1) -> jax.Array:
+def shifted(value: jax.Array, step: jax.Array | None, unit: Scalar = 1) -> jax.Array:
     """A location after a step."""
     return value if step is None else jnp.broadcast_to(value, step.shape) + step * unit
 

@@ -1,6 +1,6 @@
 """One-dimensional laws whose quantiles have a closed form."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax.scipy.special import xlogy
 
 from jaxis.core import checks
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Bounds, corners, saved, strictly_within
 from jaxis.distributions.elementwise import Elementwise, Tails, log_complement
 from jaxis.distributions.gaussian import Normal
@@ -21,7 +22,7 @@ class Uniform(Elementwise):
     low: jax.Array
     high: jax.Array
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Numbers, high: Numbers) -> None:
         low, high = checks.limits(low, high, infinite=False)
         self._set(low=low, high=high)
 
@@ -55,7 +56,7 @@ class Exponential(Elementwise):
     rate: jax.Array
     _support = (0.0, np.inf)
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: Numbers) -> None:
         self._init(rate=rate)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
@@ -70,7 +71,7 @@ class Exponential(Elementwise):
     def _from_noise(self, noise: Noise) -> jax.Array:
         return _exponential(noise.cube) / self.rate
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(rate=self.rate / factor)
 
 
@@ -86,7 +87,7 @@ class LogNormal(Elementwise):
     scale: jax.Array
     _support = (0.0, np.inf)
 
-    def __init__(self, loc: Any, scale: Any) -> None:
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
         self._init(loc=loc, scale=scale)
 
     def _normal(self) -> Normal:
@@ -113,7 +114,7 @@ class Gumbel(Elementwise):
     loc: jax.Array
     scale: jax.Array
 
-    def __init__(self, loc: Any, scale: Any) -> None:
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
         self._init(loc=loc, scale=scale)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
@@ -139,7 +140,7 @@ class Weibull(Elementwise):
     scale: jax.Array
     _support = (0.0, np.inf)
 
-    def __init__(self, concentration: Any, scale: Any) -> None:
+    def __init__(self, concentration: Numbers, scale: Numbers) -> None:
         self._init(concentration=concentration, scale=scale)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
@@ -161,7 +162,7 @@ class Pareto(Elementwise):
     index: jax.Array
     scale: jax.Array
 
-    def __init__(self, index: Any, scale: Any) -> None:
+    def __init__(self, index: Numbers, scale: Numbers) -> None:
         self._init(index=index, scale=scale)
 
     def _bounds(self) -> Bounds:
@@ -180,7 +181,7 @@ class Pareto(Elementwise):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"index": jnp.zeros(self._shape)}  # Moving the limit would uncover part of the integrand.
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(index=self.index / factor**0.5)
 
 
@@ -192,7 +193,7 @@ class Shifted(Elementwise):
     loc: jax.Array
     scale: jax.Array
 
-    def __init__(self, law: Elementwise, loc: Any, scale: Any) -> None:
+    def __init__(self, law: Elementwise, loc: Numbers, scale: Numbers) -> None:
         self._init(loc=loc, scale=scale)
         self._set(law=law)
 
@@ -218,8 +219,8 @@ class Shifted(Elementwise):
     def _coordinates(self) -> dict[str, jax.Array]:
         return self._full().law._coordinates()
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         return self._replace(law=self._full().law._moved(step))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(law=self.law._widened(factor))

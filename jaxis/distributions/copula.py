@@ -1,7 +1,7 @@
 """Dependent inputs, by a Gaussian copula."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 from jaxis.core import checks, cube
 from jaxis.core.arrays import product
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import is_traced, statically
+from jaxis.core.pytree import Numbers, Scalar, Tree, is_traced, statically
 from jaxis.distributions.base import Bounds, Distribution, Facts, NotInvertibleError, floats, saved
-from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.gaussian import MultivariateNormal, log_standard
 from jaxis.distributions.joint import Joint
 
 _ROUNDING = 1e-5
+"""Of a correlation matrix that was worked out in float32."""
 
 
 @saved
@@ -29,7 +30,7 @@ class GaussianCopula(Distribution):
     marginals: list[Distribution]
     correlation: jax.Array
 
-    def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:
+    def __init__(self, marginals: Sequence[AnyLaw], correlation: Numbers) -> None:
         if not isinstance(marginals, Sequence) or not marginals:
             raise ValueError(f"marginals must be a non-empty list of distributions, not {marginals!r}")
         laws = [_marginal(f"marginals[{place}]", law) for place, law in enumerate(marginals)]
@@ -63,20 +64,20 @@ class GaussianCopula(Distribution):
         z = self._apart()._to_normal(list(x))
         return self._apart()._log_density(list(x)) + self._normals()._log_density(z) - log_standard(z)
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, Tree]:
         return {"marginals": self._apart()._coordinates()["distributions"], "correlation": 0 * self.correlation}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         cov = self._normals()._moved({"loc": None, "cov": step["correlation"]}).cov
         unit = jnp.diag(cov)[None] ** -0.5
         marginals = self._apart()._moved({"distributions": step["marginals"]}).distributions
         return self._replace(marginals=marginals, correlation=cov * product(unit.T, unit))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(marginals=self._apart()._widened(factor).distributions)
 
 
-def _marginal(name: str, value: Any) -> Distribution:
+def _marginal(name: str, value: AnyLaw) -> Distribution:
     law = as_distribution(name, value)
     like = statically(lambda law: law._template(), law)
     if getattr(like, "shape", None) != ():
@@ -88,7 +89,7 @@ def _marginal(name: str, value: Any) -> Distribution:
     return law
 
 
-def _correlation(value: Any, d: int) -> jax.Array:
+def _correlation(value: Numbers, d: int) -> jax.Array:
     given = checks.real("correlation", value)
     xp = jnp if is_traced(given) else np
     matrix = xp.asarray(given) if given.ndim else xp.where(np.eye(d), 1, xp.asarray(given))

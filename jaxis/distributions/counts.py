@@ -1,6 +1,6 @@
 """Poisson and binomial counts, drawn by their quantiles so that point sets and `solve` reach both tails."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxis.core import checks
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Distribution, Facts, saved, scaled
 from jaxis.distributions.discrete import Bernoulli
 from jaxis.distributions.gamma import stirling_error
@@ -23,7 +24,7 @@ class Count(Distribution):
     def _log_pmf(self, k: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Scalar]:
         raise NotImplementedError
 
     def _template(self) -> jax.ShapeDtypeStruct:
@@ -75,20 +76,20 @@ class Poisson(Count):
 
     rate: jax.Array
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: Numbers) -> None:
         what = f"be positive and at most {MOST_COUNT:.0e}"
         self._set(rate=checks.satisfying("rate", rate, lambda rate: (rate > 0) & (rate <= MOST_COUNT), what))
 
     def _log_pmf(self, k: jax.Array) -> jax.Array:
         return _log_poisson(k, self.rate)
 
-    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Scalar]:
         return self.rate, self.rate, 1.5 * MOST_COUNT
 
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"rate": jnp.zeros_like(self.rate)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         # A step is about one deviation long.
         relative = None if step["rate"] is None else step["rate"] / jnp.sqrt(jax.lax.stop_gradient(1 + self.rate))
         return self._replace(rate=scaled(self.rate, relative))
@@ -101,7 +102,7 @@ class Binomial(Count):
     count: jax.Array
     probs: jax.Array
 
-    def __init__(self, count: Any, probs: Any) -> None:
+    def __init__(self, count: Numbers, probs: Numbers) -> None:
         what = f"be a whole number from 0 to {MOST_COUNT:.0e}"
         count = checks.satisfying("count", count, lambda n: (n >= 0) & (n <= MOST_COUNT) & (n == np.round(n)), what)
         self._set(count=count, probs=Bernoulli(probs).probs)
@@ -111,14 +112,14 @@ class Binomial(Count):
         n = self.count
         return _log_poisson(k, n * self.probs) + _log_poisson(n - k, n * (1 - self.probs)) - _log_poisson(n, n)
 
-    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Any]:
+    def _mean_variance_most(self) -> tuple[jax.Array, jax.Array, Scalar]:
         mean = self.count * self.probs
         return mean, mean * (1 - self.probs), self.count
 
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"probs": jnp.zeros(self._template().shape)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         if step["probs"] is None:
             return self
         # A step is about one deviation long.

@@ -1,15 +1,15 @@
 """Distributions that the user writes."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Opaque, Tree
+from jaxis.core.pytree import Opaque, Scalar, Tree
 from jaxis.distributions.base import Alias, Distribution, Facts, shifted
-from jaxis.distributions.foreign import Keyed, as_distribution
+from jaxis.distributions.foreign import AnyLaw, Keyed, as_distribution
 
 
 class Custom(Keyed):
@@ -26,7 +26,7 @@ class Custom(Keyed):
     def __init__(
         self,
         sample: Callable[[jax.Array], Tree],
-        log_density: Callable[[Tree], Any],
+        log_density: Callable[[Tree], Tree],
         *,
         normalized: bool = True,
     ) -> None:
@@ -34,7 +34,7 @@ class Custom(Keyed):
         self._set(sampler=sampler, density=density, normalized=bool(normalized))
 
     @property
-    def log_density(self) -> Callable[[Tree], Any]:
+    def log_density(self) -> Callable[[Tree], Tree]:
         return self.density.callable.value
 
     def __repr__(self) -> str:
@@ -60,8 +60,8 @@ class Family(Alias):
     held: Opaque
     builder: Function
 
-    def __init__(self, parameters: Tree, build: Callable[[Tree], Any]) -> None:
-        def is_number(node: Any) -> bool:
+    def __init__(self, parameters: Tree, build: Callable[[Tree], AnyLaw]) -> None:
+        def is_number(node: Tree) -> bool:
             return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
 
         parameters = jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number)
@@ -72,22 +72,22 @@ class Family(Alias):
         return self.held.value
 
     @property
-    def build(self) -> Callable[[Tree], Any]:
+    def build(self) -> Callable[[Tree], AnyLaw]:
         return self.builder.callable.value
 
     def _plain(self) -> Distribution:
         return as_distribution("the result of build", self.builder(self.parameters))
 
     def _coordinates(self) -> dict[str, Tree]:
-        def tunable(leaf: Any) -> bool:
+        def tunable(leaf: Tree) -> bool:
             return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
         return {"parameters": jax.tree.map(lambda leaf: leaf if tunable(leaf) else None, self.parameters)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
-        steps = self.held.structure.flatten_up_to(step["parameters"])
+    def _moved(self, step: dict[str, Tree]) -> Self:
+        steps = self.held.static[0].flatten_up_to(step["parameters"])
         arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
         return self._replace(held=self.held.with_arrays(arrays))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self

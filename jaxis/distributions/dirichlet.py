@@ -1,12 +1,13 @@
 """The Dirichlet law on the simplex."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxis.core import checks
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Distribution, Facts, floats, saved, scaled
 from jaxis.distributions.gamma import Gamma, log_gamma_draw, log_unit_gamma
 
@@ -20,7 +21,7 @@ class Dirichlet(Distribution):
 
     concentration: jax.Array
 
-    def __init__(self, concentration: Any) -> None:
+    def __init__(self, concentration: Numbers) -> None:
         concentration = checks.positive("concentration", concentration)
         checks.require("concentration", concentration.shape[-1:] >= (2,), "have two entries or more", concentration)
         self._set(concentration=concentration)
@@ -49,8 +50,8 @@ class Dirichlet(Distribution):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"concentration": jnp.zeros_like(self.concentration)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         return self._replace(concentration=scaled(self.concentration, step["concentration"]))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(concentration=self.concentration / factor**0.5)

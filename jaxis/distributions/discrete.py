@@ -1,6 +1,6 @@
 """Laws on whole numbers."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxis.core import checks, cube
 from jaxis.core.arrays import safe_log
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Numbers, Tree
 from jaxis.distributions.base import Distribution, Facts, pick_index, reweighted, saved
 
 
@@ -17,7 +18,7 @@ class Bernoulli(Distribution):
 
     probs: jax.Array
 
-    def __init__(self, probs: Any) -> None:
+    def __init__(self, probs: Numbers) -> None:
         self._set(probs=checks.satisfying("probs", probs, lambda p: (p >= 0) & (p <= 1), "lie in [0, 1]"))
 
     def _template(self) -> jax.ShapeDtypeStruct:
@@ -36,7 +37,7 @@ class Bernoulli(Distribution):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"probs": jnp.zeros_like(self.probs)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         if step["probs"] is None:
             return self
         both = jnp.stack([self.probs, 1 - self.probs], -1)
@@ -51,7 +52,7 @@ class Categorical(Distribution):
 
     probs: jax.Array
 
-    def __init__(self, probs: Any) -> None:
+    def __init__(self, probs: Numbers) -> None:
         self._set(probs=checks.probabilities("probs", probs))
 
     def _template(self) -> jax.ShapeDtypeStruct:
@@ -71,5 +72,5 @@ class Categorical(Distribution):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"probs": jnp.zeros_like(self.probs)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         return self._replace(probs=reweighted(self.probs, step["probs"]))

@@ -1,6 +1,6 @@
 """The base of laws whose coordinates are independent and continuous."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxis.core import checks, cube
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import float_type
+from jaxis.core.pytree import Numbers, Scalar, Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, floats, scaled, shifted, strictly_within
 
 Tails = tuple[jax.Array, jax.Array]
@@ -19,7 +19,7 @@ class Elementwise(Distribution):
 
     _support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
-    def _init(self, **parameters: Any) -> None:
+    def _init(self, **parameters: Numbers) -> None:
         arrays = {
             name: checks.real(name, value) if name == "loc" else checks.positive(name, value)
             for name, value in parameters.items()
@@ -74,14 +74,14 @@ class Elementwise(Distribution):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {name: jnp.zeros(self._shape) for name in self._fields}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         now = vars(self)
         moved = {name: scaled(now[name], step[name]) for name in step if name != "loc"}
         if "loc" in step:
             moved["loc"] = shifted(now["loc"], step["loc"], vars(self._full())["scale"])
         return self._replace(**moved)
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(scale=vars(self)["scale"] * factor) if "scale" in self._fields else self
 
 

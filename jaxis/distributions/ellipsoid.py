@@ -1,6 +1,6 @@
 """The component that `solve` builds its mixtures from."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jaxis.core.arrays import Array, namespace, product
 from jaxis.core.linalg import inverse_lower
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Scalar, Tree
 from jaxis.distributions.base import saved, scaled
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI, Affine, stretched
 
 MOST_FULL_DIMENSIONS = 128
+"""Beyond this a whole matrix would be most of the cost of a draw."""
 HEAVIEST = 1.2
 """A heavier tail would draw points that overflow float32."""
 
@@ -28,7 +30,7 @@ class Ellipsoid(Affine):
     lower: jax.Array
     tail: jax.Array | None
 
-    def __init__(self, loc: jax.Array, lower: jax.Array, tail: Any = None) -> None:
+    def __init__(self, loc: jax.Array, lower: jax.Array, tail: Scalar | None = None) -> None:
         self._set(loc=loc, lower=lower, tail=None if tail is None else jnp.asarray(tail, loc.dtype))
 
     def _colour(self, z: jax.Array) -> jax.Array:
@@ -58,14 +60,14 @@ class Ellipsoid(Affine):
     def _stretched(self, step: jax.Array | None) -> jax.Array:
         return stretched(self.lower, step)
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             lower=self._stretched(step["lower"]),
             tail=None if self.tail is None else jnp.minimum(scaled(self.tail, step["tail"]), HEAVIEST),
         )
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(lower=self.lower * factor)
 
 
@@ -105,7 +107,7 @@ def stretch(square: Array, tail: Array) -> Array:
     return xp.sqrt(xp.expm1(t) / t)
 
 
-def upright(loc: jax.Array, widths: jax.Array, tail: Any = None) -> Ellipsoid:
+def upright(loc: jax.Array, widths: jax.Array, tail: Scalar | None = None) -> Ellipsoid:
     """An ellipsoid along the axes, of a kind that can later turn if the dimension allows."""
     if len(widths) > MOST_FULL_DIMENSIONS:
         return UprightEllipsoid(loc, widths, tail)

@@ -1,6 +1,7 @@
 """Distributions of numpyro, distrax, flowjax and TFP, accepted as they are."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,30 @@ from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Opaque, Tree, float_type
 from jaxis.distributions.base import Distribution, Facts
-from jaxis.distributions.foreign_supports import draw, fenced, library_of
+from jaxis.distributions.foreign_supports import Law, draw, fenced, library_of
 
 
-def is_distribution(value: Any) -> bool:
+class Sampled(Protocol):
+    """A distribution of numpyro, distrax, flowjax or TFP."""
+
+    sample: Callable[..., Tree]
+    log_prob: Callable[..., jax.Array]
+
+
+class Frozen(Protocol):
+    """A law of scipy.stats, with its parameters."""
+
+    def entropy(self) -> object: ...
+
+
+AnyLaw: TypeAlias = Distribution | Sampled | Frozen
+
+
+def is_distribution(value: object) -> bool:
     return all(callable(getattr(value, name, None)) for name in ("sample", "log_prob"))
 
 
-def as_distribution(name: str, value: Any) -> Distribution:
+def as_distribution(name: str, value: AnyLaw) -> Distribution:
     if isinstance(value, Distribution):
         return value
     if any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
@@ -32,7 +49,7 @@ def as_distribution(name: str, value: Any) -> Distribution:
     return Foreign._make(wrapped=Opaque(value))
 
 
-def _as_parameter(leaf: Any, law: Any) -> Any:
+def _as_parameter(leaf: Tree, law: Law) -> Tree:
     """A discrete law's whole numbers may fix shapes, so they stay static."""
     number = isinstance(leaf, float) or (type(leaf) is int and not getattr(law.support, "is_discrete", True))
     return as_arrays(float(leaf)) if number else leaf
@@ -79,7 +96,7 @@ def _slope(wrapped: Opaque, x: Tree, inside: jax.Array) -> jax.Array:
 
 
 @_slope.defjvp
-def _slope_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _slope_jvp(primals: tuple[Opaque, Tree, jax.Array], tangents: tuple[Tree, ...]) -> tuple[jax.Array, jax.Array]:
     def log_density(wrapped: Opaque, x: Tree) -> jax.Array:
         return jnp.sum(fenced(wrapped.value, for_gradients=True).log_prob(x)).astype(float_type())
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis.core.pytree import Tree
+from jaxis.core.pytree import Scalar, Tree
 
 Law: TypeAlias = Any
 """Another library's distribution."""
@@ -43,7 +43,7 @@ def fenced(law: Law, *, for_gradients: bool = False) -> Law:
     vars(twin).update({name: fenced(part, for_gradients=for_gradients) for name, part in vars(law).items()})
     unfenced = type(law).log_prob.__get__(twin)
 
-    def masked(x: Tree, *args: Any, **kwargs: Any) -> jax.Array:
+    def masked(x: Tree, *args: object, **kwargs: object) -> jax.Array:
         if _is_a(law, "JointDistribution"):  # Its parts are built on the fly.
             parts = jax.tree.leaves(law.sample_distributions(value=x, seed=jax.random.key(0))[0], is_leaf=_is_law)
             pairs = zip(parts, jax.tree.leaves(x), strict=True)
@@ -54,7 +54,7 @@ def fenced(law: Law, *, for_gradients: bool = False) -> Law:
             inside &= ~jnp.isnan(log_density)
         return jnp.where(inside, log_density, -jnp.inf)
 
-    def guarded(x: Tree, *args: Any, **kwargs: Any) -> jax.Array:
+    def guarded(x: Tree, *args: object, **kwargs: object) -> jax.Array:
         if not isinstance(x, jax.Array) or not jnp.issubdtype(x.dtype, jnp.floating):
             return masked(x, *args, **kwargs)
         try:
@@ -85,8 +85,8 @@ def _contains(law: Law, x: Tree) -> jax.Array | bool:
         return True
     rule = next((_RULES[kind.__name__] for kind in type(law).__mro__ if kind.__name__ in _RULES), None)
     if rule is not None:
-        inside = rule(law, x)
-    elif _is_a(law, "Transformed", "TransformedDistribution"):
+        return _over_event(law, rule(law, x))
+    if _is_a(law, "Transformed", "TransformedDistribution"):
         inside = _in_range(law.bijector.forward, law.bijector.inverse, x) if _is_scalar(law.bijector) else True
     else:
         inside = _tfp_contains(law, x) if library_of(law) == "tensorflow_probability" else True
@@ -140,11 +140,11 @@ def _tfp_contains(law: Law, x: jax.Array) -> jax.Array | bool:
     return reached.all(-1).reshape(*reached.shape[:-1], *[1] * len(law.event_shape))
 
 
-def _whole(x: jax.Array, least: Any = 0, most: Any = jnp.inf) -> jax.Array:
+def _whole(x: jax.Array, least: Scalar = 0, most: Scalar = jnp.inf) -> jax.Array:
     return (x == jnp.round(x)) & (x >= least) & (x <= most)
 
 
-def _counts(x: jax.Array, total: Any) -> jax.Array:
+def _counts(x: jax.Array, total: Scalar) -> jax.Array:
     return _whole(x) & (jnp.sum(x, -1) == total)[..., None]
 
 

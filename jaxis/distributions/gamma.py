@@ -1,6 +1,6 @@
 """Gamma, beta and Student t laws, whose quantiles must be solved for."""
 
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,24 @@ from jax.scipy import special
 
 from jaxis.core import bits, cube
 from jaxis.core.noise import Noise, buffered
+from jaxis.core.pytree import Numbers, Scalar
 from jaxis.distributions.base import saved
 from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+
+_MOST_STEPS = 60
+"""Enough for bisection alone to reach the precision of float64."""
+_MOST_ATTEMPTS = 100
+"""Each is accepted 19 times in 20, so only a shape that is not finite gets this far."""
+
+
+class _Bracket(NamedTuple):
+    y: jax.Array
+    low: jax.Array
+    high: jax.Array
+    slope: jax.Array
+    done: jax.Array
+    steps: jax.Array
 
 
 class Solved(Elementwise):
@@ -45,26 +60,20 @@ class Solved(Elementwise):
 
         law, goal = lax.stop_gradient((self, log_tail))
 
-        def improve(state: Any) -> Any:
-            y, low, high, _, _, count = state
-            gap, slope = excess(law, y, goal)
-            low, high = jnp.where(gap < 0, y, low), jnp.where(gap < 0, high, y)
-            newton = y - gap / slope
+        def improve(now: _Bracket) -> _Bracket:
+            gap, slope = excess(law, now.y, goal)
+            low, high = jnp.where(gap < 0, now.y, now.low), jnp.where(gap < 0, now.high, now.y)
+            newton = now.y - gap / slope
             done = (jnp.abs(gap) < tolerance) | (high - low < tolerance)
             trusted = (newton >= low) & (newton <= high)
-            return (
-                jnp.where(trusted, newton, jnp.where(done, y, (low + high) / 2)),
-                low,
-                high,
-                slope,
-                done,
-                count + 1,
-            )
+            y = jnp.where(trusted, newton, jnp.where(done, now.y, (low + high) / 2))
+            return _Bracket(y, low, high, slope, done, now.steps + 1)
 
         reach = jnp.full_like(goal, -np.log(jnp.finfo(goal.dtype).tiny) - 1)
         guess = jnp.clip(law._guess(sign * special.ndtri(jnp.exp(goal))), -reach, reach)
-        start = (guess, -reach, reach, reach, jnp.zeros(goal.shape, bool), jnp.int32(0))
-        y, _, _, slope, _, _ = lax.while_loop(lambda s: ~jnp.all(s[4]) & (s[5] < 60), improve, start)
+        start = _Bracket(guess, -reach, reach, slope=reach, done=jnp.zeros(goal.shape, bool), steps=jnp.int32(0))
+        end = lax.while_loop(lambda now: ~jnp.all(now.done) & (now.steps < _MOST_STEPS), improve, start)
+        y, slope = end.y, end.slope
         # A last step of length zero gives the root its derivative.
         gap = excess(self, y, log_tail)[0]
         step = (gap - lax.stop_gradient(gap)) / slope
@@ -94,11 +103,11 @@ def log_gamma_draw(a: jax.Array, key: jax.Array) -> jax.Array:
         return counter + 1, done | accepted, jnp.where(accepted & ~done, draw, found)
 
     start = jnp.uint32(0), ~(a > 0), jnp.full_like(a, jnp.nan)
-    return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < 100), attempt, start)[2]
+    return lax.while_loop(lambda state: ~jnp.all(state[1]) & (state[0] < _MOST_ATTEMPTS), attempt, start)[2]
 
 
 @log_gamma_draw.defjvp
-def _log_gamma_draw_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _log_gamma_draw_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     log_x = log_gamma_draw(*primals)
     x = jnp.maximum(jnp.exp(log_x), jnp.finfo(log_x.dtype).tiny)
     return log_x, tangents[0] * lax.random_gamma_grad(primals[0], x) / x
@@ -127,7 +136,7 @@ def _betainc(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
 
 
 @_betainc.defjvp
-def _betainc_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _betainc_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     """JAX has no derivative in a or b, so those are central differences."""
     (a, b, x), (da, db, dx) = primals, tangents
     value, in_x = jax.jvp(lambda x: special.betainc(a, b, x), (x,), (dx,))
@@ -152,7 +161,7 @@ class Gamma(Solved):
     rate: jax.Array
     _support = (0.0, np.inf)
 
-    def __init__(self, concentration: Any, rate: Any) -> None:
+    def __init__(self, concentration: Numbers, rate: Numbers) -> None:
         self._init(concentration=concentration, rate=rate)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
@@ -173,7 +182,7 @@ class Gamma(Solved):
         a = self.concentration  # Wilson and Hilferty's cube root
         return jnp.log(a) + 3 * jnp.log(jnp.maximum(1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a)), 0.1))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(concentration=self.concentration / factor**0.5, rate=self.rate / factor)
 
 
@@ -185,7 +194,7 @@ class Beta(Solved):
     b: jax.Array
     _support = (0.0, 1.0)
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: Numbers, b: Numbers) -> None:
         self._init(a=a, b=b)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
@@ -207,7 +216,7 @@ class Beta(Solved):
     def _guess(self, z: jax.Array) -> jax.Array:
         return jnp.log(self.a / self.b) + z * jnp.sqrt(1 / self.a + 1 / self.b)
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(a=self.a / factor**0.5, b=self.b / factor**0.5)
 
 
@@ -219,7 +228,7 @@ class StudentT(Solved):
     loc: jax.Array
     scale: jax.Array
 
-    def __init__(self, df: Any, loc: Any, scale: Any) -> None:
+    def __init__(self, df: Numbers, loc: Numbers, scale: Numbers) -> None:
         self._init(df=df, loc=loc, scale=scale)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """Gaussian laws: diagonal, full and low-rank."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxis.core import checks
 from jaxis.core.arrays import product
 from jaxis.core.linalg import cholesky, inverse_lower
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import is_traced
+from jaxis.core.pytree import Numbers, Scalar, Tree, is_traced
 from jaxis.distributions.base import Distribution, floats, saved, scaled, shifted
 from jaxis.distributions.elementwise import Elementwise, Tails
 
@@ -84,7 +84,7 @@ class Normal(Affine, Elementwise):
 
     scale: jax.Array
 
-    def __init__(self, loc: Any, scale: Any) -> None:
+    def __init__(self, loc: Numbers, scale: Numbers) -> None:
         self._init(loc=loc, scale=scale)
 
     def _template(self) -> jax.ShapeDtypeStruct:
@@ -123,7 +123,7 @@ class MultivariateNormal(Affine):
 
     cov: jax.Array
 
-    def __init__(self, loc: Any, cov: Any) -> None:
+    def __init__(self, loc: Numbers, cov: Numbers) -> None:
         loc, cov = checks.real("loc", loc), checks.real("cov", cov)
         if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or loc.shape not in ((), cov.shape[:1]):
             raise ValueError(f"loc and cov must have shapes (d,) and (d, d), not {loc.shape} and {cov.shape}")
@@ -150,12 +150,12 @@ class MultivariateNormal(Affine):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {"loc": jnp.zeros_like(self.loc), "cov": jnp.zeros_like(self.cov)}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         lower = stretched(self._lower(), step["cov"])
         cov = self.cov if step["cov"] is None else product(lower, lower.T)
         return self._replace(loc=self._moved_loc(step["loc"]), cov=cov)
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(cov=self.cov * factor**2)
 
 
@@ -170,12 +170,9 @@ class LowRankNormal(Affine):
     scale: jax.Array
     factor: jax.Array
 
-    def __init__(self, loc: Any, scale: Any, factor: Any) -> None:
-        loc, scale, factor = (
-            checks.real("loc", loc),
-            checks.positive("scale", scale),
-            checks.real("factor", factor),
-        )
+    def __init__(self, loc: Numbers, scale: Numbers, factor: Numbers) -> None:
+        loc, factor = checks.real("loc", loc), checks.real("factor", factor)
+        scale = checks.positive("scale", scale)
         if factor.ndim != 2 or not {loc.shape, scale.shape} <= {(), factor.shape[:1]}:
             raise ValueError(
                 "loc, scale and factor must have shapes (d,), (d,) and (d, rank), "
@@ -210,12 +207,12 @@ class LowRankNormal(Affine):
     def _coordinates(self) -> dict[str, jax.Array]:
         return {name: jnp.zeros_like(vars(self)[name]) for name in self._fields}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         return self._replace(
             loc=self._moved_loc(step["loc"]),
             scale=scaled(self.scale, step["scale"]),
             factor=shifted(self.factor, step["factor"], self.scale[:, None] / math.sqrt(self.factor.shape[1])),
         )
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(scale=self.scale * factor, factor=self.factor * factor)

@@ -1,6 +1,6 @@
 """Independent parts, gathered in a pytree."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxis.core import checks
 from jaxis.core.gradients import without_derivative
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Tree
+from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Bounds, Distribution, Facts, corners, floats, saved
 from jaxis.distributions.foreign import as_distribution, is_distribution
 
@@ -20,7 +20,7 @@ class Fixed(Distribution):
 
     value: jax.Array
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Numbers) -> None:
         self._set(value=checks.real("a number in distributions", value))
 
     def _template(self) -> jax.ShapeDtypeStruct:
@@ -35,9 +35,8 @@ class Fixed(Distribution):
     def _log_density(self, x: jax.Array) -> jax.Array:
         value = jax.lax.stop_gradient(self.value)
         # The draws stay put under a gradient, so that in the number itself cannot be had.
-        return jnp.where(jnp.all(x == value), 0.0, -jnp.inf) + without_derivative(
-            jnp.zeros((), value.dtype), self.value
-        )
+        refusal = without_derivative(jnp.zeros((), value.dtype), self.value)
+        return jnp.where(jnp.all(x == value), 0.0, -jnp.inf) + refusal
 
     def _to_normal(self, x: jax.Array) -> jax.Array:
         return jnp.zeros(0)
@@ -53,7 +52,7 @@ class Joint(Distribution):
     distributions: Tree
 
     def __init__(self, distributions: Tree) -> None:
-        def as_part(node: Any) -> Distribution:
+        def as_part(node: Tree) -> Distribution:
             is_number = isinstance(node, int | float | np.number | np.ndarray | jax.Array)
             return Fixed(node) if is_number else as_distribution("distributions", node)
 
@@ -64,11 +63,11 @@ class Joint(Distribution):
     def _parts(self) -> list[Distribution]:
         return jax.tree.leaves(self.distributions, is_leaf=is_distribution)
 
-    def _structure(self) -> Any:
+    def _structure(self) -> Tree:
         return jax.tree.structure(self.distributions, is_leaf=is_distribution)
 
-    def _gather(self, values: list[Any]) -> Tree:
-        return self._structure().unflatten(values)
+    def _gather(self, values: list[Tree]) -> Tree:
+        return jax.tree.unflatten(self._structure(), values)
 
     def _with(self, tree: Tree) -> list[tuple[Distribution, Tree]]:
         """Each part with its share of `tree`."""
@@ -122,11 +121,11 @@ class Joint(Distribution):
     def _coordinates(self) -> dict[str, Tree]:
         return {"distributions": self._gather([part._coordinates() for part in self._parts()])}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         moved = [part._moved(share) for part, share in self._with(step["distributions"])]
         return self._replace(distributions=self._gather(moved))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(distributions=self._gather([part._widened(factor) for part in self._parts()]))
 
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxis.core import checks
-from jaxis.core.arrays import log_sum, safe_log
+from jaxis.core.arrays import Array, log_sum, safe_log
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Tree
+from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import (
     Alias,
     Bounds,
@@ -24,7 +24,7 @@ from jaxis.distributions.base import (
     saved,
     shapes,
 )
-from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.gaussian import Affine
 
 
@@ -38,7 +38,7 @@ class Mixture(Distribution):
     counts: tuple[int, ...]
     _static = ("counts",)
 
-    def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
+    def __init__(self, components: Sequence[AnyLaw], weights: Numbers | None = None) -> None:
         if not isinstance(components, Sequence) or not components:
             raise ValueError(f"components must be a non-empty list of distributions, not {components!r}")
         weights = checks.probabilities("weights", [1.0] * len(components) if weights is None else weights)
@@ -48,7 +48,7 @@ class Mixture(Distribution):
 
     @classmethod
     def _of(cls, components: Sequence[Distribution], weights: jax.Array) -> Mixture:
-        def kind(part: Distribution) -> Any:
+        def kind(part: Distribution) -> object:
             return jax.tree.structure(part), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(part)]
 
         runs = [list(run) for _, run in itertools.groupby(components, kind)]
@@ -56,7 +56,7 @@ class Mixture(Distribution):
         return cls._make(stacks=stacks, weights=weights, counts=tuple(map(len, runs)))
 
     @classmethod
-    def _stacked(cls, stack: Distribution, weights: jax.Array) -> Mixture:
+    def _stacked(cls, stack: Distribution, weights: Array) -> Mixture:
         return cls._make(stacks=(stack,), weights=weights, counts=(len(weights),))
 
     @property
@@ -135,11 +135,11 @@ class Mixture(Distribution):
     def _coordinates(self) -> dict[str, Tree]:
         return {"components": self._per_stack(lambda part: part._coordinates()), "weights": 0 * self.weights}
 
-    def _moved(self, step: dict[str, Any]) -> Self:
+    def _moved(self, step: dict[str, Tree]) -> Self:
         stacks = self._per_stack(lambda part, step: part._moved(step), step["components"])
         return self._replace(stacks=tuple(stacks), weights=reweighted(self.weights, step["weights"]))
 
-    def _widened(self, factor: Any) -> Self:
+    def _widened(self, factor: Scalar) -> Self:
         return self._replace(stacks=tuple(self._per_stack(lambda part: part._widened(factor))))
 
 
@@ -155,7 +155,7 @@ class Defensive(Alias):
     weight: jax.Array
     _wrapped = "proposal"
 
-    def __init__(self, proposal: Any, fallback: Any, weight: Any = 0.1) -> None:
+    def __init__(self, proposal: AnyLaw, fallback: AnyLaw, weight: Numbers = 0.1) -> None:
         proposal, fallback = _compatible(proposal=[proposal], fallback=[fallback])
         weight = checks.satisfying("weight", weight, lambda w: (w >= 0) & (w <= 1), "lie in [0, 1]")
         checks.require("weight", weight.ndim == 0, "be a scalar", weight)
@@ -173,7 +173,7 @@ class Defensive(Alias):
         return Mixture._of(self.components, self.weights)
 
 
-def _compatible(**arguments: Sequence[Any]) -> list[Distribution]:
+def _compatible(**arguments: Sequence[AnyLaw]) -> list[Distribution]:
     parts = [as_distribution(name, part) for name, values in arguments.items() for part in values]
     names = " and ".join(arguments)
     found = list(dict.fromkeys(shapes(part._template()) for part in parts))

@@ -39,9 +39,8 @@ class Piecewise(Distribution):
         return self.centre + self.unit * jnp.sinh(jnp.where(upper, -t, t))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(
-            jax.vmap(log_pdf)(self.knots, self.log_heights, (x - self.centre) / self.unit) - jnp.log(self.unit)
-        )
+        y = (x - self.centre) / self.unit
+        return jnp.sum(jax.vmap(log_pdf)(self.knots, self.log_heights, y) - jnp.log(self.unit))
 
 
 def _rises(log_heights: Array) -> Array:

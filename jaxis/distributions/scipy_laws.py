@@ -4,7 +4,7 @@ scipy.stats is slow to import, so its laws are known by their attributes.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxis.core import checks, host
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import float_type
+from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, Facts
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Pareto, Shifted, Uniform, Weibull
 from jaxis.distributions.counts import Binomial, Poisson
@@ -22,6 +22,9 @@ from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.gamma import Beta, Gamma, StudentT
 from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.truncated import Truncated
+
+ScipyLaw: TypeAlias = Any
+"""SciPy has no one class for these."""
 
 _LOCATED: dict[str, Callable[..., Distribution]] = {
     "norm": Normal,
@@ -49,7 +52,7 @@ _NEWER_NAMES = {"ppf": "icdf", "isf": "iccdf", "logsf": "logccdf"}
 """What the random variables of SciPy 1.15 call these methods."""
 
 
-def converted(name: str, law: Any) -> Distribution:
+def converted(name: str, law: ScipyLaw) -> Distribution:
     kind = type(law).__name__
     if hasattr(law, "freeze") and (hasattr(law, "xk") or kind == "rv_histogram"):  # These need no parameters.
         law = law.freeze()
@@ -68,7 +71,7 @@ def converted(name: str, law: Any) -> Distribution:
     return (hasattr(law, "dist") and _own(law)) or _on_host(law)
 
 
-def _own(law: Any) -> Distribution | None:
+def _own(law: ScipyLaw) -> Distribution | None:
     family = law.dist.name if type(law.dist).__module__.startswith("scipy.stats._") else None
     names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
@@ -83,7 +86,7 @@ def _own(law: Any) -> Distribution | None:
     return _COUNTS[family](*shapes) if family in _COUNTS and unmoved else None
 
 
-def _on_host(law: Any) -> Distribution:
+def _on_host(law: ScipyLaw) -> Distribution:
     low, high = checks.broadcast(*(checks.real("support", limit, infinite=True) for limit in law.support()))
     discrete = not hasattr(law, "logpdf") or any("Discrete" in kind.__name__ for kind in type(law).__mro__)
     return (HostCount if discrete else HostLaw)._make(low=low, high=high, law=law)
@@ -92,7 +95,7 @@ def _on_host(law: Any) -> Distribution:
 class _Called(Distribution):
     low: jax.Array
     high: jax.Array
-    law: Any
+    law: ScipyLaw
     _static = ("law",)
 
     def __repr__(self) -> str:
@@ -102,7 +105,7 @@ class _Called(Distribution):
         return getattr(self.law, name, None) or getattr(self.law, _NEWER_NAMES[name])
 
     def _at(self, function: Callable[..., np.ndarray], *inputs: jax.Array) -> jax.Array:
-        def on_batch(batch: tuple[np.ndarray, ...], _: Any) -> np.ndarray:
+        def on_batch(batch: tuple[np.ndarray, ...], _: Tree) -> np.ndarray:
             with np.errstate(all="ignore"):
                 return function(*(part.astype(float) for part in batch))
 

@@ -1,7 +1,5 @@
 """Restriction of a law to a box, with the exact constant."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from jaxis.core import checks, cube
 from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.noise import Noise, buffered
-from jaxis.core.pytree import is_traced, size
+from jaxis.core.pytree import Numbers, is_traced, size
 from jaxis.distributions.base import (
     Alias,
     Bounds,
@@ -24,7 +22,7 @@ from jaxis.distributions.base import (
     unwrap,
 )
 from jaxis.distributions.elementwise import Elementwise, log_complement
-from jaxis.distributions.foreign import as_distribution
+from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.mixture import Mixture
 
 
@@ -41,7 +39,7 @@ class Truncated(Alias):
     high: jax.Array
     _wrapped = "dist"
 
-    def __init__(self, dist: Any, low: Any, high: Any) -> None:
+    def __init__(self, dist: AnyLaw, low: Numbers, high: Numbers) -> None:
         low, high = checks.limits(low, high, infinite=True)
         self._set(dist=as_distribution("dist", dist), low=low, high=high)
         log_mass = _log_mass(self)

@@ -1,13 +1,12 @@
 """The VEGAS grid: a product of piecewise-constant densities."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import checks, cube
 from jaxis.core.noise import Noise
+from jaxis.core.pytree import Numbers
 from jaxis.distributions.base import Bounds, Distribution, floats, saved, strictly_within
 
 MOST_CELLS = 1024
@@ -30,7 +29,7 @@ class Vegas(Distribution):
     spreads: jax.Array
     """The weights' variance in each of the equal cells that cut the unit cube, in any unit."""
 
-    def __init__(self, low: Any, high: Any, *, bins: int = 1024) -> None:
+    def __init__(self, low: Numbers, high: Numbers, *, bins: int = 1024) -> None:
         low, high = jnp.broadcast_arrays(*checks.limits(low, high, infinite=False))
         bins = checks.count("bins", bins, 1, 2**16)
         checks.at_most("bins times the dimension", bins * low.size, checks.MAX_KEPT)

@@ -158,9 +158,8 @@ class Warped(Wrapper):
     def _log_density(self, x: Tree) -> jax.Array:
         z = self.chart._to_normal(x)
         log_density = self.base._log_prob(z) - push(self.chart, z)[1]
-        return (
-            jnp.where(self.chart._reaches(x), log_density, -jnp.inf) if isinstance(self.chart, Chart) else log_density
-        )
+        reached = self.chart._reaches(x) if isinstance(self.chart, Chart) else True
+        return jnp.where(reached, log_density, -jnp.inf)
 
 
 @saved

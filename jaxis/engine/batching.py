@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxis.core import jaxprs, noise
 from jaxis.core.noise import Noise
@@ -21,6 +21,11 @@ LONG_RUN = 2**21
 BRIEF_RUN = 2**20
 """A run of fewer draws takes next to no time, and is compiled in as few stages as can be."""
 _UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
+"""A larger array fills a CPU's vectors as it is, and a longer program takes too long to compile."""
+_REARRANGING = ("jit", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "stop_gradient")
+"""Steps that cost nothing in scalars."""
+_MOST_TRIES = 10**5
+"""In the search for a divisor."""
 
 
 class Batched:
@@ -32,11 +37,7 @@ class Batched:
         program = self._traced.jaxpr
         varying = [step for step in jaxprs.steps(program, [1] * len(program.invars)) if step.marks]
         steps = [step.equation for step in varying]
-        # `vmap` copies every operand of a branch for each draw, if the draw chooses the branch.
-        branches = [step.equation for step in varying if step.equation.primitive.name == "cond" and step.operands[0]]
-        arrays = [*program.invars, *(var for step in steps for var in step.outvars)]
-        arrays += [var for branch in branches for var in branch.invars]
-        widest = max(getattr(var.aval, "size", 1) for var in arrays)
+        widest = max(jaxprs.widest(varying), *(leaf.size for leaf in jax.tree.leaves(example)))
         cpu = jax.default_backend() == "cpu"
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
@@ -58,7 +59,7 @@ class Batched:
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 
 
-def _is_short(steps: list[Any]) -> bool:
+def _is_short(steps: list[JaxprEqn]) -> bool:
     """Whether a program is straight-line arithmetic that stays short when written out in scalars."""
     total = 0
     for step in steps:
@@ -66,25 +67,21 @@ def _is_short(steps: list[Any]) -> bool:
         if step.effects or name in ("while", "scan", "cond", "pure_callback") or name.startswith("random_"):
             return False
         if name == "dot_general":
-            summed = math.prod(step.invars[0].aval.shape[i] for i in step.params["dimension_numbers"][0][0])
-            total += 2 * summed * step.outvars[0].aval.size
-        elif name not in (
-            "jit",
-            "broadcast_in_dim",
-            "reshape",
-            "squeeze",
-            "slice",
-            "transpose",
-            "stop_gradient",
-        ):
-            total += (step.invars if "reduce" in name else step.outvars)[0].aval.size
+            contracted = step.params["dimension_numbers"][0][0]
+            total += (
+                2 * math.prod(_shape(step.invars[0])[axis] for axis in contracted) * math.prod(_shape(step.outvars[0]))
+            )
+        elif name not in _REARRANGING:
+            total += math.prod(_shape(step.invars[0] if "reduce" in name else step.outvars[0]))
     return total <= _UNROLL_STEPS
+
+
+def _shape(atom: Var | Literal) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
 
 
 def even_parts(total: int, most: int) -> int:
     """The size, at most `most`, of the parts to cut `total` into: one that divides it, if any is near."""
     fewest = -(-total // most)
-    return next(
-        (total // parts for parts in range(fewest, min(2 * fewest, fewest + 10**5)) if total % parts == 0),
-        -(-total // fewest),
-    )
+    near = range(fewest, fewest + min(fewest, _MOST_TRIES))
+    return next((total // parts for parts in near if total % parts == 0), -(-total // fewest))

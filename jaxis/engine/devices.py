@@ -1,7 +1,6 @@
 """Spreading work over a mesh. Every device returns the whole result, so any process can read it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxis.engine import moments
 from jaxis.engine.loop import Loop, Tally, index_words
 
 
-def checked(mesh: Any) -> Mesh | None:
+def checked(mesh: Mesh | None) -> Mesh | None:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, such as jax.make_mesh((4,), ('i',)), not {mesh!r}")
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:

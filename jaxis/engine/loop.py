@@ -1,7 +1,7 @@
 """The one estimator loop. Its memory does not grow with n."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxis.core import noise, reducing
 from jaxis.core.noise import Indices
-from jaxis.core.pytree import size
+from jaxis.core.pytree import Tree, size
 from jaxis.diagnostics import rounding, support
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.truncated import prepared
@@ -21,7 +21,11 @@ from jaxis.engine.points import PointSet
 from jaxis.engine.terms import Controls, Drawn, Form
 from jaxis.problems import Problem, matched
 
+Axes = tuple[str, ...]
+"""The names of a mesh's axes."""
+
 LANES = 2**15
+"""For the largest terms (see `Moments.lanes`). They hold the whole tail of a run of up to a million draws."""
 _SPARE_DRAWS = 4
 """With fewer draws beyond the number of controls, the regression leaves too little to give an error."""
 
@@ -59,11 +63,8 @@ class Loop:
     ) -> None:
         given = proposal is not None
         problem, proposal, self_normalized = matched(problem, proposal)
-        self.proposal, self.points, self.weighted = (
-            prepared(lax.stop_gradient(proposal)),
-            point_set,
-            proposal is not problem.target,
-        )
+        self.proposal, self.points = prepared(lax.stop_gradient(proposal)), point_set
+        self.weighted = proposal is not problem.target
         points.check(point_set, self.proposal)
         fixed = lax.stop_gradient(problem)
         self.doubts = Doubts(
@@ -82,9 +83,8 @@ class Loop:
 
         coordinates = jnp.zeros(self.proposal._facts().width)
         key = jnp.zeros(2, jnp.uint32) if point_set.name == "iid" else None
-        self.batched = Batched(
-            one, noise.Noise(coordinates, coordinates, jnp.zeros(()), key), total_draws, point_set.groups
-        )
+        example = noise.Noise(cube=coordinates, normal=coordinates, pick=jnp.zeros(()), key=key)
+        self.batched = Batched(one, example, total_draws, point_set.groups)
         self.capacity = chunk_size or self.batched.capacity
         drawn = self.batched.result
         self.form = Form(drawn.value, problem.log, self_normalized, controls, size(drawn.controls))
@@ -95,8 +95,8 @@ class Loop:
         self.keep, self.long_run = keep, total_draws >= LONG_RUN
 
     def chunk(
-        self, seed: jax.Array, start: jax.Array, count: int, before: Tally | None, axes: Any = None
-    ) -> tuple[Tally, Any]:
+        self, seed: jax.Array, start: jax.Array, count: int, before: Tally | None, axes: Axes | None = None
+    ) -> tuple[Tally, Tree]:
         """Adds `count` draws, from the 64-bit index `start`, to a tally."""
         low = start[0] + jnp.arange(count, dtype=jnp.uint32)
         past_a_word = self.points.n > 2**32
@@ -132,7 +132,9 @@ class Loop:
         pivot = jnp.zeros(size(self.form.value)) if self.form.self_normalized else None
         return Tally(moments.empty(rows, self.form.paired, self.points.groups, self.lanes), pivot)
 
-    def run(self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Any = None) -> tuple[Tally, Any]:
+    def run(
+        self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Axes | None = None
+    ) -> tuple[Tally, Tree]:
         """The tally of `count` draws, and with `keep`, their points and log weights along a last axis."""
         start = jnp.zeros(2, jnp.uint32) if start is None else start
         if count <= self.capacity:
@@ -144,7 +146,7 @@ class Loop:
 
         # A gradient recomputes each chunk, in place of storing them all.
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(state: tuple[Tally, jax.Array], _: None) -> tuple[tuple[Tally, jax.Array], Any]:
+        def step(state: tuple[Tally, jax.Array], _: None) -> tuple[tuple[Tally, jax.Array], Tree]:
             tally, kept = self.chunk(seed, state[1], length, state[0], axes)
             return (tally, _advanced(state[1], length)), kept
 

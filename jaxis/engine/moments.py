@@ -6,10 +6,9 @@ so squares neither overflow nor underflow and rescaling is exact.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -21,7 +20,11 @@ from jaxis.core.reducing import Reducer, Wanted
 
 LOG_TWO = math.log(2)
 MOST_TAIL_ROWS = 8
+"""More rows share one set of lanes, which bounds memory."""
 _MOST_UNROLLED_LAPS = 8
+"""Up to this many rounds of the lanes, maxima entry by entry are faster than a reduction."""
+_MOST_GROWTH = 60
+"""A factor that multiplies only zeros is capped at this logarithm, so that it stays finite."""
 
 FAILED, ROUNDED = np.int8(1), np.int8(2)
 """Marks for a draw whose score is NaN, and for one whose term rounding may have changed outright."""
@@ -30,39 +33,39 @@ FAILED, ROUNDED = np.int8(1), np.int8(2)
 class Rows(NamedTuple):
     """The terms of some draws: terms[j, i] * 2**exponent[j]."""
 
-    terms: jax.Array
-    exponent: jax.Array
-    peak: jax.Array
+    terms: Array
+    exponent: Array
+    peak: Array
     signed: bool = True
 
 
 class Marks(NamedTuple):
-    mark: jax.Array
-    log_weight: jax.Array
+    mark: Array
+    log_weight: Array
 
 
 class Moments(NamedTuple):
     """Averages over the draws so far. Only `mean` carries a gradient."""
 
-    draws: jax.Array
-    nonfinite: jax.Array
-    log_failed: jax.Array
+    draws: Array
+    nonfinite: Array
+    log_failed: Array
     """The logarithm of the total weight of the failed draws."""
-    rounded: jax.Array
+    rounded: Array
     """The part of `magnitude` that comes from rounded draws."""
-    exponent: jax.Array
-    mean: jax.Array
-    mean_rest: jax.Array
+    exponent: Array
+    mean: Array
+    mean_rest: Array
     """What rounding left out of `mean`. Without it, a long float32 run drifts."""
-    magnitude: jax.Array
-    variance: jax.Array
-    peak: jax.Array
-    covariance: jax.Array
+    magnitude: Array
+    variance: Array
+    peak: Array
+    covariance: Array
     """Of every row with the last few, shape (rows, paired)."""
-    group_offset: jax.Array
+    group_offset: Array
     """The sum of each group's deviations from the mean, over the count. Shape (rows, groups)."""
-    group_share: jax.Array
-    lanes: jax.Array
+    group_share: Array
+    lanes: Array
     """Lane l holds the largest term among draws l, l + L, l + 2L, ..., up to sign.
 
     With many more lanes than the tail has terms, few of those share one: this finds the tail in bounded
@@ -70,7 +73,7 @@ class Moments(NamedTuple):
     """
 
 
-def power_of_two(exponent: jax.Array) -> jax.Array:
+def power_of_two(exponent: Array) -> Array:
     """Exact for whole exponents. It underflows to zero, and stops short of overflow."""
     if namespace(exponent) is np:
         return np.exp2(np.minimum(exponent, np.finfo(float).maxexp - 1))
@@ -102,19 +105,17 @@ def scaled_rows(log_weight: Array, value: Array | None, reduce: Reducer = reduci
     if value is None:
         return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO), signed=False)
     # A weight may be huge where the value is zero.
-    weight = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, 60)))
-    terms = weight * xp.where(log_weight == -xp.inf, 0, value / 4)
+    weight = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, _MOST_GROWTH)))
+    terms = weight * xp.where(log_weight == -xp.inf, 0, value / 4)  # A quarter, since a weight reaches √2.
     (peak,) = reduce(lambda terms: Wanted(maxima=[abs(terms)]), terms).maxima
     more = xp.where(xp.isfinite(peak) & (peak > 0), xp.floor(xp.log2(peak)), -2)
     return Rows(terms * power_of_two(-more)[:, None], exponent + more + 2, peak * power_of_two(-more))
 
 
 def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
-    per_row = dict.fromkeys(
-        ("rounded", "exponent", "mean", "mean_rest", "magnitude", "variance", "peak"), jnp.zeros(rows)
-    )
+    per_row = ("rounded", "exponent", "mean", "mean_rest", "magnitude", "variance", "peak")
     return Moments(
-        **per_row,
+        **dict.fromkeys(per_row, jnp.zeros(rows)),
         draws=jnp.zeros(()),
         nonfinite=jnp.zeros(()),
         log_failed=jnp.log(jnp.zeros(())),
@@ -130,7 +131,7 @@ def of_chunk(
     paired: int,
     membership: Array | None,
     lanes: int,
-    first_lane: Any,
+    first_lane: Array | int,
     marks: Marks | None = None,
     reduce: Reducer = reducing.plainly,
 ) -> Moments:
@@ -145,9 +146,8 @@ def of_chunk(
     rest, square = (total / count for total in moments)
     membership = xp.zeros((count, 0)) if membership is None else membership
     share = xp.mean(membership, 0)
-    nonfinite, log_failed, rounded = _oddities(
-        terms, rows.exponent, constant(marks), ~xp.all(xp.isfinite(rest)), reduce
-    )
+    broken = ~xp.all(xp.isfinite(rest))
+    nonfinite, log_failed, rounded = _oddities(terms, rows.exponent, constant(marks), broken, reduce)
     return Moments(
         draws=xp.array(float(count)),
         nonfinite=nonfinite,
@@ -188,18 +188,19 @@ def _oddities(
         nonfinite = ~xp.all(xp.isfinite(sizes), 0, keepdims=True)
         if marks is None:
             return nonfinite.sum(dtype=terms.dtype), *none[1:]
-        failed, unit = (marks.mark == FAILED)[None], exponent.min() * LOG_TWO + zero
-        each = [(nonfinite | failed).astype(terms.dtype), xp.where(failed, xp.exp(marks.log_weight - unit), 0)]
-        count, weight, rounded = reduce_rarely(
-            lambda *sums: Wanted(sums), *each, xp.where(marks.mark == ROUNDED, sizes, 0)
-        ).sums
+        failed = (marks.mark == FAILED)[None]
+        unit = exponent.min() * LOG_TWO + zero
+        odd = (nonfinite | failed).astype(terms.dtype)
+        failed_weights = xp.where(failed, xp.exp(marks.log_weight - unit), 0)
+        rounded_sizes = xp.where(marks.mark == ROUNDED, sizes, 0)
+        count, weight, rounded = reduce_rarely(lambda *sums: Wanted(sums), odd, failed_weights, rounded_sizes).sums
         return count[0], xp.log(weight[0]) + unit, rounded / terms.shape[1]
 
     if reduce is reducing.together:  # One more short pass costs less than compiling a way to skip it.
         return counted(0)
-    needed = (
-        broken if marks is None else broken | (reduce(lambda mark: Wanted(maxima=[mark]), marks.mark).maxima[0] > 0)
-    )
+    needed = broken
+    if marks is not None:
+        needed |= reduce(lambda mark: Wanted(maxima=[mark]), marks.mark).maxima[0] > 0
     if xp is np:
         return counted(0) if needed else none
     # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it. The zero
@@ -212,7 +213,7 @@ def _lane_exponent(exponent: Array, peak: Array) -> Array:
     return exponent if len(exponent) <= MOST_TAIL_ROWS else xp.max(xp.where(peak > 0, exponent, -1e30))[None]
 
 
-def _lanes(terms: Array, rows: Rows, lanes: int, first: Any) -> Array:
+def _lanes(terms: Array, rows: Rows, lanes: int, first: Array | int) -> Array:
     xp = namespace(terms)
     if len(terms) > MOST_TAIL_ROWS:
         units = power_of_two(xp.minimum(rows.exponent - _lane_exponent(rows.exponent, rows.peak), 0))
@@ -229,7 +230,7 @@ def _lanes(terms: Array, rows: Rows, lanes: int, first: Any) -> Array:
 def _in_units(moments: Moments, exponent: Array, lane_exponent: Array) -> Moments:
     xp = namespace(exponent)
     # A row with no hits is all zeros in any units, but its gradient need not be.
-    unit = power_of_two(xp.minimum(moments.exponent - exponent, 60))
+    unit = power_of_two(xp.minimum(moments.exponent - exponent, _MOST_GROWTH))
     lane_unit = power_of_two(xp.minimum(_lane_exponent(moments.exponent, moments.peak) - lane_exponent, 0))
     return moments._replace(
         exponent=exponent,

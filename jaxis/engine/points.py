@@ -6,11 +6,13 @@ count of draws, and the point set is laid out afresh in each. Draws left over ar
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxis.core import bits, checks, cube, noise
 from jaxis.core.noise import Indices, Noise, Stage
@@ -24,6 +26,11 @@ MAX_DRAWS = 2**31 - 1
 _EVEN_SHARE = 0.25
 """Of the draws of VEGAS+, which every cell gets alike."""
 _SHORTEST_RUN, _LONGEST_RUN = 8, 256
+"""Of draws that share one search for their cell. A shorter run gains nothing, and a longer one no more."""
+_MANY_GROUPS, _FEW_GROUPS = 32, range(8, 16)
+"""Antithetic and Latin points gain little from large groups. The others do, most of all in powers of two."""
+_MOST_GRID_DIMENSIONS = 3
+"""Beyond this, aimed strata all lie along the aim."""
 
 
 class PointSet(NamedTuple):
@@ -50,10 +57,12 @@ def point_set(name: str, n: int) -> PointSet:
     if name == "iid":
         return PointSet(name, n)
     checks.at_most(f"with points={name!r}, n", n, MAX_DRAWS)
-    if name in ("antithetic", "latin"):  # These gain little from larger groups.
-        groups = 32
-    else:  # Sobol points are best in powers of two.
-        groups = max(range(8, 16), key=lambda groups: (n % groups == 0) * ((n // groups) & -(n // groups)))
+
+    def evenness(groups: int) -> int:
+        """The largest power of two that divides the size of a group, if the groups leave no draw over."""
+        return math.gcd(n // groups, MAX_DRAWS + 1) if n % groups == 0 else 0
+
+    groups = _MANY_GROUPS if name in ("antithetic", "latin") else max(_FEW_GROUPS, key=evenness)
     return PointSet(name, n, max(min(groups, n // 2), 2))
 
 
@@ -85,10 +94,8 @@ def arrange(
     index = indices.low.astype(jnp.int32)
     extra = index >= points.groups * points.size if points.leftover else jnp.zeros_like(index, bool)
     group = jax.lax.div(index, jnp.int32(points.size))
-    position, group = (
-        index - group * points.size,
-        jnp.where(extra, index - points.groups * points.size, group),
-    )
+    position = index - group * points.size
+    group = jnp.where(extra, index - points.groups * points.size, group)
 
     grid = unwrap(proposal)
     cells = grid if points.name == "stratified" and isinstance(grid, Vegas) else None
@@ -118,7 +125,7 @@ def arrange(
         if points.name == "latin":
             total = indices.per_draw(count)
             return _within(_shuffled(indices.per_draw(place), total, words(shared)), 1, total, free.cube)
-        axes = 1 if aimed and width > 3 else min(width, points.size.bit_length())
+        axes = 1 if aimed and width > _MOST_GRID_DIMENSIONS else min(width, points.size.bit_length())
         folded = _grid(place, count, free.cube, axes, indices, stage, points.size)
         if cells is None or stratum is None:
             return folded
@@ -150,7 +157,12 @@ def _finder(ends: jax.Array, position: jax.Array, fewest: int, stage: Stage) -> 
     positions = position.reshape(-1, run)
     first = stage(lambda: jnp.searchsorted(ends, positions[:, :1], side="right", method=method))
     in_next = (positions >= ends[first]) | (positions < positions[:, :1])
-    return lambda table: jnp.where(in_next, *stage(lambda: (jnp.roll(table, -1)[first], table[first]))).ravel()
+
+    def looked_up(table: jax.Array) -> jax.Array:
+        of_next, of_first = stage(lambda: (jnp.roll(table, -1)[first], table[first]))
+        return jnp.where(in_next, of_next, of_first).ravel()
+
+    return looked_up
 
 
 def _fewest_in_cell(points: PointSet, cells: int) -> int:
@@ -177,14 +189,14 @@ def _allocate(points: PointSet, probabilities: jax.Array, shares: jax.Array) -> 
     return jnp.where(needed == needed[-1], size, ends * grain)
 
 
-def _within(start: jax.Array, length: Any, total: Any, folded: jax.Array) -> jax.Array:
+def _within(start: jax.Array, length: ArrayLike, total: ArrayLike, folded: jax.Array) -> jax.Array:
     """A coordinate squeezed into [start, start + length] / total."""
     below, above = cube.tails(folded)
     unit = 1 / jnp.asarray(total, float_type())
     return cube.fold((start + length * below) * unit, (total - start - length + length * above) * unit)
 
 
-def _quotient(a: jax.Array, b: Any, most: int) -> jax.Array:
+def _quotient(a: jax.Array, b: ArrayLike, most: int) -> jax.Array:
     """a // b for 0 <= a <= most. A CPU divides vectors of floats, but integers only one by one."""
     return ((a + 0.5) / b).astype(jnp.int32) if most <= 2**21 else a // b
 
@@ -210,9 +222,10 @@ def _grid(
 
     columns = []
     for axis, column in enumerate(jnp.unstack(jax.lax.slice_in_dim(jitter, 0, axes, axis=across), axis=across)):
-        within, length = (
-            (0 * place, 1 + 0 * place) if axis == axes - 1 else stage(functools.partial(slab, place, count))
-        )
+        if axis == axes - 1:  # Each point has a slab of its own.
+            within, length = jnp.zeros_like(place), jnp.ones_like(place)
+        else:
+            within, length = stage(functools.partial(slab, place, count))
         columns.append(layout.per_draw(stage(functools.partial(_within, place - within, length, count, column))))
         place, count = within, length
     return stage(lambda: jnp.concatenate([*columns, jax.lax.slice_in_dim(jitter, axes, None, axis=across)], across))

@@ -1,7 +1,7 @@
 """From the moments of the terms to an estimate, its error and its diagnostics."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxis.core import complexes
 from jaxis.core.arrays import Array, constant, each_row, namespace, product
-from jaxis.core.pytree import float_type, size, unravel
+from jaxis.core.pytree import Tree, float_type, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import LEAST_ESS, Status, flag
 from jaxis.engine.loop import Doubts, Tally
@@ -18,7 +18,11 @@ from jaxis.engine.moments import LOG_TWO, MOST_TAIL_ROWS, Moments, times_power_o
 from jaxis.engine.points import PointSet
 from jaxis.engine.terms import Form
 
+Fields: TypeAlias = dict[str, Tree]
+"""Those of an `Estimate`, by name."""
+
 _LANES_PER_TAIL_TERM = 8
+"""With fewer, too many of the largest terms would share a lane, and be lost."""
 _ROUNDINGS = 4
 """About how many roundings a log weight has been through, each of the machine's epsilon."""
 _NEGLIGIBLE = 0.25
@@ -40,7 +44,7 @@ class _Means(NamedTuple):
     hit: Array
 
 
-def conclude(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict[str, Any]:
+def conclude(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fields:
     """The fields of an `Estimate`."""
     fields = summarize(tally, form, points, doubts)
     xp, shapes = namespace(tally.moments.mean), _shapes(tally.moments.lanes, points.n)
@@ -50,7 +54,7 @@ def conclude(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict
     return {**fields, "khat": khat, "status": fields["status"] | heavy}
 
 
-def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> dict[str, Any]:
+def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fields:
     """The same, apart from what needs the Pareto fit."""
     raw, n, eps = tally.moments, float(points.n), float(np.finfo(float_type()).eps)
     xp = namespace(raw.mean)
@@ -130,7 +134,7 @@ def _ratios(m: Moments, pivot: Array, floor: Array, points: PointSet) -> _Means:
     return _Means(value, log_value, error, exponent, relative_error, hit=(m.peak[:outputs] != 0) | centred)
 
 
-def degrees_of_freedom(form: Form, points: PointSet) -> Any:
+def degrees_of_freedom(form: Form, points: PointSet) -> int:
     return points.dof - form.control_count if points.name == "iid" else points.dof
 
 

@@ -1,7 +1,8 @@
 """From one draw's noise to what it contributes, and from a chunk of those to rows of terms."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,10 @@ from jaxis.engine import moments
 from jaxis.engine.moments import FAILED, ROUNDED, Rows
 from jaxis.problems import Outcome, Problem
 
+GivenControls = str | tuple[Callable[[Tree], Tree], Tree]
+
 MAX_CONTROLS = 1000
+"""Their covariance is held and inverted whole."""
 _UNMARKED = np.int8(0)
 
 
@@ -31,7 +35,7 @@ class Controls(Pytree):
     function: Function | None
     mean: Tree
 
-    def __init__(self, controls: Any) -> None:
+    def __init__(self, controls: GivenControls) -> None:
         if isinstance(controls, str) and controls == "components":
             self._set(function=None, mean=None)
         elif isinstance(controls, tuple | list) and len(controls) == 2 and callable(controls[0]):
@@ -62,7 +66,7 @@ class Controls(Pytree):
 class Drawn(NamedTuple):
     """What one draw contributes. In a chunk, each leaf has the draws along its last axis."""
 
-    log_weight: jax.Array
+    log_weight: Array
     value: Tree
     controls: jax.Array | None = None
     point: Tree = None
@@ -85,13 +89,8 @@ def draw(
     if not from_target:
         log_weight = jnp.where(log_weight == -jnp.inf, log_weight, log_weight - log_proposal)
     extra = None if controls is None else controls.at(x, problem, proposal, log_proposal)
-    return Drawn(
-        log_weight,
-        outcome.value,
-        extra,
-        x if keep else None,
-        mark_of(lax.stop_gradient(problem.target._bounds()), x, outcome),
-    )
+    mark = mark_of(lax.stop_gradient(problem.target._bounds()), x, outcome)
+    return Drawn(log_weight, outcome.value, controls=extra, point=x if keep else None, mark=mark)
 
 
 def mark_of(bounds: Bounds | None, x: Tree, outcome: Outcome) -> jax.Array | None:
@@ -164,5 +163,7 @@ def rows(
             blocks.append(scaled_rows(log_weight, drawn.controls - mean))
     if form.self_normalized:
         blocks.append(scaled_rows(log_weight, None))
+    if len(blocks) == 1:
+        return blocks[0]
     terms, exponent, peak, signed = zip(*blocks, strict=True)
-    return blocks[0] if len(blocks) == 1 else Rows(*map(xp.concatenate, (terms, exponent, peak)), any(signed))
+    return Rows(xp.concatenate(terms), xp.concatenate(exponent), xp.concatenate(peak), any(signed))

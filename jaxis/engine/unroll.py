@@ -9,8 +9,8 @@ A rule applies only to the types and parameters that it names. Every other equat
 import functools
 import itertools
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,10 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from jaxis.core.arrays import Array
+
+Equation: TypeAlias = Any
+"""JAX's own type for one hides the shapes of its operands."""
 Split = np.ndarray
 """A NumPy array of objects, each a traced scalar."""
 
@@ -37,18 +41,16 @@ _COMBINE = {
 }
 
 
-def evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[jax.Array]) -> list[jax.Array]:
+def evaluate(jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: Sequence[jax.Array]) -> list[jax.Array]:
     """Like `eval_jaxpr`. What depends on `inputs` is split into scalars, and the rest stays whole."""
-    return [
-        _join(value, var.aval)
-        for value, var in zip(_run(jaxpr, consts, map(_split, inputs)), jaxpr.outvars, strict=True)
-    ]
+    values = _run(jaxpr, consts, map(_split, inputs))
+    return [_join(value, var.aval) for value, var in zip(values, jaxpr.outvars, strict=True)]
 
 
-def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
+def _run(jaxpr: core.Jaxpr, consts: Sequence[Array], inputs: Iterable[Array]) -> list[Array]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: core.Var | core.Literal) -> Array:
         return atom.val if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
@@ -56,7 +58,7 @@ def _run(jaxpr: Any, consts: Sequence[Any], inputs: Any) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+def _apply(jaxpr: core.Jaxpr, equation: Equation, operands: list[Array]) -> list[Array]:
     name, varies = equation.primitive.name, any(map(_is_split, operands))
     if varies and name == "jit":
         return _run(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, operands)
@@ -74,7 +76,7 @@ def _apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     return list(map(_split, results)) if varies else results
 
 
-def _rule(equation: Any) -> Callable[..., Any] | None:
+def _rule(equation: Equation) -> Callable[..., Array] | None:
     name, p, shape = equation.primitive.name, equation.params, equation.outvars[0].aval.shape
     types = {atom.aval.dtype for atom in [*equation.invars, *equation.outvars]}
 
@@ -124,25 +126,25 @@ def _is_rising(axes: Sequence[int]) -> bool:
     return list(axes) == sorted(axes)
 
 
-def _build(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Any]) -> Split:
+def _build(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Array]) -> Split:
     result = np.empty(shape, object)
     for index in np.ndindex(shape):
         result[index] = element(index)
     return result
 
 
-def _is_split(x: Any) -> bool:
+def _is_split(x: Array) -> bool:
     return isinstance(x, np.ndarray) and x.dtype == object
 
 
-def _split(x: Any) -> Split:
+def _split(x: Array) -> Split:
     if _is_split(x):
         return x
     scalars = iter(jnp.unstack(x.ravel()) if x.ndim and x.size else [x])
     return _build(x.shape, lambda _: next(scalars))
 
 
-def _join(x: Any, aval: Any) -> Any:
+def _join(x: Array, aval: Any) -> Array:
     if not _is_split(x):
         return x
     if not x.size:
@@ -150,24 +152,24 @@ def _join(x: Any, aval: Any) -> Any:
     return jnp.stack(list(x.flat)).reshape(x.shape) if x.ndim else x[()]
 
 
-def _elementwise(operation: Callable[..., Any], *operands: Split) -> Split:
+def _elementwise(operation: Callable[..., Array], *operands: Split) -> Split:
     spread = np.broadcast_arrays(*operands)
     return _build(spread[0].shape, lambda index: operation(*(x[index] for x in spread)))
 
 
-def _reduce(combine: Callable[[Any, Any], Any], x: Split, axes: Sequence[int]) -> Split:
+def _reduce(combine: Callable[[Array, Array], Array], x: Split, axes: Sequence[int]) -> Split:
     x = np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim))
     rows = x.reshape(*x.shape[: x.ndim - len(axes)], -1)
     return _build(rows.shape[:-1], lambda index: functools.reduce(combine, rows[index]))
 
 
-def _accumulate(combine: Callable[[Any, Any], Any], x: Split, axis: int) -> Split:
+def _accumulate(combine: Callable[[Array, Array], Array], x: Split, axis: int) -> Split:
     x = np.moveaxis(x, axis, -1)
     running = itertools.chain(*(itertools.accumulate(row, combine) for row in x.reshape(-1, x.shape[-1])))
     return np.moveaxis(_build(x.shape, lambda _: next(running)), -1, axis)
 
 
-def _contract(a: Split, b: Split, summed: Any, batch: Any) -> Split:
+def _contract(a: Split, b: Split, summed: Sequence[Sequence[int]], batch: Sequence[Sequence[int]]) -> Split:
     def arrange(x: Split, side: int) -> Split:
         free = [axis for axis in range(x.ndim) if axis not in (*summed[side], *batch[side])]
         groups = batch[side], free, summed[side]

@@ -52,7 +52,7 @@ def radius() -> Example:
 
 
 def lognormal_sum() -> Example:
-    return _event("ten lognormal claims pass 200, by one large jump", lambda x: jnp.exp(x).sum(), 10, 200, 9.1208e-7)
+    return _event("ten lognormal claims pass 200, by one large jump", lambda x: jnp.exp(x).sum(), 10, 200, 9.1222e-7)
 
 
 def portfolio() -> Example:

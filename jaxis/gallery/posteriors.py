@@ -5,13 +5,13 @@ A reference that has no closed form is a quadrature over the few coordinates tha
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
+from jax.typing import ArrayLike
 
 from jaxis.core.arrays import product
 from jaxis.gallery.example import Example
@@ -20,11 +20,11 @@ from jaxis.problems import Integral
 
 def _evidence(
     description: str,
-    log_density: Callable[[jax.Array], Any],
+    log_density: Callable[[jax.Array], ArrayLike],
     d: int,
     log_evidence: float,
-    low: Any = -np.inf,
-    high: Any = np.inf,
+    low: float | list[float] = -np.inf,
+    high: float = np.inf,
 ) -> Example:
     return Example(
         description, Integral(log_density, np.broadcast_to(low, d), high, log=True), math.exp(log_evidence), None
@@ -35,7 +35,7 @@ def schools() -> Example:
     """Rubin's data."""
     effects, errors = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
-    def log_joint(x: jax.Array) -> Any:
+    def log_joint(x: jax.Array) -> ArrayLike:
         spread, mean, groups = x[0], x[1], x[2:]
         half_cauchy = -jnp.log(2.5 * math.pi * (1 + spread**2 / 25))
         levels = norm.logpdf(groups, mean, spread) + norm.logpdf(effects, groups, errors)
@@ -45,7 +45,7 @@ def schools() -> Example:
 
 
 def funnel() -> Example:
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
     return _evidence("Neal's funnel in 10 dimensions", log_density, 10, 0)
@@ -54,7 +54,7 @@ def funnel() -> Example:
 def shells() -> Example:
     centres = np.outer([-3.5, 3.5], np.eye(10)[0])
 
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         return logsumexp(norm.logpdf(jnp.linalg.norm(x - centres, axis=1), 2, 0.1)) - 10 * math.log(12)
 
     return _evidence("two thin shells in 10 dimensions", log_density, 10, -14.59049107, -6, 6)
@@ -70,7 +70,7 @@ def log_gamma() -> Example:
     def even(offset: jax.Array) -> jax.Array:
         return norm.logpdf(offset, 0, 1 / 30)
 
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         modes = logsumexp(skewed(x[0] - thirds)) + logsumexp(even(x[1] - thirds)) - math.log(4)
         return modes + skewed(x[2:6] - 2 / 3).sum() + even(x[6:] - 2 / 3).sum()
 
@@ -80,7 +80,7 @@ def log_gamma() -> Example:
 def rosenbrock() -> Example:
     """After Pagani, Wiegand and Nadarajah."""
 
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         root, squares, fourths = x[0], x[1:5], x[5:]
         chains = norm.logpdf(squares, root**2, 0.1) + norm.logpdf(fourths, squares**2, 0.1)
         return norm.logpdf(root, 1, 0.5) + chains.sum()
@@ -97,7 +97,7 @@ def random_effects() -> Example:
     rng = np.random.default_rng(1)
     counts = rng.poisson(np.exp(rng.normal(0.5, 0.8, 50))).astype(float)
 
-    def log_joint(x: jax.Array) -> Any:
+    def log_joint(x: jax.Array) -> ArrayLike:
         mean, log_spread, groups = x[0], x[1], x[2:]
         prior = norm.logpdf(mean, 0, 2) + norm.logpdf(log_spread) + norm.logpdf(groups, mean, jnp.exp(log_spread)).sum()
         return prior + _poisson(counts, groups)
@@ -108,7 +108,7 @@ def random_effects() -> Example:
 def mixture_means() -> Example:
     data = np.random.default_rng(2).normal(np.tile([-3, 0, 3], 4), 0.4)
 
-    def log_joint(means: jax.Array) -> Any:
+    def log_joint(means: jax.Array) -> ArrayLike:
         each = logsumexp(norm.logpdf(data[:, None], means, 0.4), 1) - math.log(3)
         return norm.logpdf(means, 0, 5).sum() + each.sum()
 
@@ -118,7 +118,7 @@ def mixture_means() -> Example:
 def wells() -> Example:
     """After Midgley and others."""
 
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         double, single = x[::2], x[1::2]
         return jnp.sum(double / 2 + 6 * double**2 - double**4 - single**2 / 2)
 
@@ -131,7 +131,7 @@ def state_space() -> Example:
         path[step + 1] = memory * path[step] + shock
     counts = rng.poisson(np.exp(path)).astype(float)
 
-    def log_joint(x: jax.Array) -> Any:
+    def log_joint(x: jax.Array) -> ArrayLike:
         first = norm.logpdf(x[0], 0, noise / math.sqrt(1 - memory**2))
         return first + norm.logpdf(x[1:], memory * x[:-1], noise).sum() + _poisson(counts, x)
 
@@ -146,7 +146,7 @@ def wide_regression() -> Example:
     covariance = design @ design.T + noise**2 * np.eye(rows)
     log_evidence = -(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(2 * math.pi * covariance)[1]) / 2
 
-    def log_joint(b: jax.Array) -> Any:
+    def log_joint(b: jax.Array) -> ArrayLike:
         return norm.logpdf(b).sum() + norm.logpdf(y, product(b, design.T), noise).sum()
 
     return _evidence("a linear model with 200 correlated columns", log_joint, d, log_evidence)
@@ -155,7 +155,7 @@ def wide_regression() -> Example:
 def eggbox() -> Example:
     side = 10 * math.pi
 
-    def log_density(x: jax.Array) -> Any:
+    def log_density(x: jax.Array) -> ArrayLike:
         return (2 + jnp.prod(jnp.cos(x / 2))) ** 5 - 2 * math.log(side)
 
     return _evidence("18 sharp modes on a square", log_density, 2, 235.85594033, 0, side)

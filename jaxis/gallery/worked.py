@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.typing import ArrayLike
 
 from jaxis.distributions.continuous import Exponential, Uniform
 from jaxis.distributions.custom import Custom
@@ -133,7 +133,7 @@ def latent_bits() -> Example:
 def latent_bits_posterior() -> Example:
     prior = _bits()
 
-    def log_joint(bits: jax.Array) -> Any:
+    def log_joint(bits: jax.Array) -> ArrayLike:
         return prior.log_prob(bits) + jax.scipy.stats.norm.logpdf(10 - jnp.sum(bits))
 
     target = Unnormalized(log_joint, np.zeros(40))

@@ -1,12 +1,11 @@
 """Holds a proposal and its estimate against what the other searches saw, for mass that its draws would miss."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxis.core.arrays import shares
-from jaxis.solver.families.law import Law
+from jaxis.solver.families.law import Law, core_of
 from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.search import Search
 
@@ -16,6 +15,8 @@ _ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 1.0
 """The particles' log integral may exceed an estimate by this many of its rough errors, and by this much more."""
 _MATTERS = 2.0
 """Mass that may be missing counts if it is this many errors."""
+_WHOLE_MODE = 3
+"""Deviations of the squared radius that take in nearly all of a mode."""
 _LEAST_UNSEEN = 0.005
 """Modes and branches met once are allowed this much, as they are when the searches stop."""
 
@@ -44,7 +45,8 @@ def reach(search: Search, law: Law, n: int) -> Reach:
     count = int(np.searchsorted(np.cumsum(n * masses / weights), 1))
     # A few always seem to be out of reach, unless the weights are bounded.
     count = count if len(np.unique(weights[:count])) >= _FEWEST_PARTICLES else 0
-    variance = float(masses[count:] @ np.minimum(weights[count:], n / max(len(masses), 1) + 1)) - 1
+    heaviest = n / max(len(masses), 1) + 1  # One particle cannot vouch for more.
+    variance = float(masses[count:] @ np.minimum(weights[count:], heaviest)) - 1
     return Reach(alive[order[:count]], float(masses[:count].sum()), variance)
 
 
@@ -59,10 +61,9 @@ def falls_short(search: Search, log_integral: float) -> bool:
 def unseen(search: Search, law: Law) -> float:
     """The share of the mass in modes or branches that were met once, which estimates that of those never met."""
     # A product of marginals covers every combination of its axes' modes, met or not.
-    if search.lone_modes is None or search.pool.cloud is None or isinstance(getattr(law, "core", law), Marginals):
+    if search.lone_modes is None or search.pool.cloud is None or isinstance(core_of(law), Marginals):
         return search.unseen_branches
-    z, d = search.pool.cloud.points.z, search.space.dimension
-    within = np.any([mode.squares(z) < d + math.sqrt(18 * d) for mode in search.lone_modes.parts], 0)
+    within = np.any([mode.holds(search.pool.cloud.points.z, _WHOLE_MODE) for mode in search.lone_modes.parts], 0)
     return float(shares(search.pool.cloud.log_weights(search.aim)) @ within)
 
 

@@ -1,11 +1,11 @@
-"""Fits the families in turn, the cheap ones first, and ranks them by the error that a final run would have."""
+"""Fits the families in turn, the cheap ones first, and gives a pilot run to those that promise a gain."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxis.solver import checking, clustering, exploring, hierarchy, pilots
+from jaxis.solver import checking, clustering, exploring, hierarchy, pilots, ranking
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clustering import Sample
 from jaxis.solver.families import cube_normals, ellipsoids, flow, marginals, planes
@@ -21,135 +21,143 @@ _MOST_ROUNDS, _MORE_POINTS = 4, 2.5
 """The families are fitted afresh when pilot runs have made the sample worth this many times more."""
 _NEAR_PERFECT = 0.03
 """A relative variance that a richer fit would gain little on."""
-_PLANES_SUFFICE, _NEEDS_FLOW = 1.0, 1.5
-"""Relative variances: below which no other family is tried, and above which a flow is trained."""
+_PLANES_SUFFICE, _FEW_DIMENSIONS = 1.0, 3
+"""Below this relative variance design points need no rival, except in so few dimensions that rivals are cheap."""
 _RESOLVED = 15.0
 """Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
 _SMOOTH_GAIN = 300.0
 """On a line where Sobol points gain this much with no proposal, they soon reach rounding. A fit would slow them."""
+_LINE_DRAWS, _LINE_SHARE = 4096, 0.2
+"""The pilot run that shows this must resolve the integrand, and so takes up to this share of a small effort."""
+_SOBOL_POWER = 1.5
+"""Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _HINTED_SHARE = 0.3
+"""Of a mixture, for modes and hints that the sample does not bear out."""
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
 _POINTS_PER_AXIS = 30
+"""An event's edge is seldom a product, and fewer points would only teach each marginal their noise."""
 _EXTRA_PARTS = 3
 """A mixture that needs this many components beyond its modes is following a curve, and will lose it in the tails."""
 _MANY_MODES = 8
 """A flow would settle on one of them."""
-_NEEDS_FLOW_PER_AXIS = 0.03
-"""Training takes longer in more dimensions, and so must promise more."""
+_NEEDS_FLOW, _NEEDS_FLOW_PER_AXIS = 1.5, 0.03
+"""The relative variance that calls for a flow. Training takes longer in more dimensions, and so must promise more."""
 _MOSTLY_HITS = 0.8
 """A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
-_CHANCE_GAIN = math.log(2)
-"""A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
-_MOST_CORRECTION = 10
-"""Refits after a pilot run are trusted to have divided its variance by at most this."""
-_NO_HITS = 1e8
-"""The variance of an output that a pilot run missed."""
+_FLOW_PILOTS = 3
+"""What training leaves for the pilot runs that weigh a flow's guards."""
+_STRAY_WORTH = 0.5
+"""What a particle is worth in independent points, among the few that a law leaves out."""
 
 
 def fit_families(search: Search) -> None:
+    d = search.space.dimension
     # In a funnel, the pilot runs before the flow only give it a place to start.
-    prelude = (
-        search.has_neck and _can_train(search) and not any(isinstance(trial.law, flow.Flow) for trial in search.trials)
-    )
-    allowance, worth = search.budget.allow(_PRELUDE if prelude else _PILOTS), 0.0
-    if search.space.proper and search.space.dimension == 1 and not search.evaluator.event and not search.trials:
-        _try(search, Standard(1), allowance)
-        if search.trials and np.all(search.trials[0].independent > _SMOOTH_GAIN * search.trials[0].shown):
-            return
+    prelude = _awaits_flow(search) and not any(isinstance(trial.law, flow.Flow) for trial in search.trials)
+    allowance = search.budget.allow(_PRELUDE if prelude else _PILOTS)
+    if _needs_no_proposal(search):
+        return
     if search.planes is not None:
         _try(search, planes.defended(search.planes), allowance)
-        if search.trials and variance(search, best(search)) < _PLANES_SUFFICE and search.space.dimension > 3:
+        if ranking.variance_of_best(search) < _PLANES_SUFFICE and d > _FEW_DIMENSIONS:
             return
-    families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
-    for _ in range(1 if prelude else _MOST_ROUNDS):
-        sample = search.sample()
-        if sample is None or (sample.worth < _MORE_POINTS * worth and variance(search, best(search)) < _RESOLVED):
-            break
-        worth = sample.worth
-        for family in families:
-            _try_if_promising(search, family(search, search.sample() or sample), allowance)
-        if (
-            not search.trials
-            or variance(search, best(search)) < _NEAR_PERFECT
-            or not allowance.covers(pilots.least_draws(search.evaluator))
-        ):
-            break
+    _fit_in_rounds(search, 1 if prelude else _MOST_ROUNDS, allowance)
     if search.space.proper:
-        _try_if_promising(search, Standard(search.space.dimension), search.budget.allow(_PILOTS))
+        _try_if_promising(search, Standard(d), search.budget.allow(_PILOTS))
     if not search.trials:
         _try(search, _blind(search), search.budget.allow(_PILOTS))
 
 
+def _needs_no_proposal(search: Search) -> bool:
+    if not search.space.proper or search.space.dimension > 1 or search.evaluator.event or search.trials:
+        return False
+    n = min(_LINE_DRAWS, int(_LINE_SHARE * search.budget.effort), search.budget.allow(_PILOTS).left)
+    trial = search.pilot(Standard(1), search.evaluator.cost(max(n, pilots.least_draws(search.evaluator))))
+    return bool(np.all(trial.independent > _SMOOTH_GAIN * trial.shown))
+
+
+def _fit_in_rounds(search: Search, rounds: int, allowance: Allowance) -> None:
+    families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
+    worth = 0.0
+    for _ in range(rounds):
+        sample = search.sample()
+        if sample is None or (sample.worth < _MORE_POINTS * worth and ranking.variance_of_best(search) < _RESOLVED):
+            return
+        worth = sample.worth
+        for family in families:
+            _try_if_promising(search, family(search, search.sample() or sample), allowance)
+        spent = not search.trials or not allowance.covers(pilots.least_draws(search.evaluator))
+        if spent or ranking.variance_of_best(search) < _NEAR_PERFECT:
+            return
+
+
 def _try(search: Search, law: Law, allowance: Allowance) -> None:
-    spent = search.budget.spent
-    allowance = allowance._replace(
-        end=min(allowance.end, spent + max(_ONE_FAMILY * search.budget.effort, pilots.least_draws(search.evaluator)))
-    )
-    trial = pilots.adapted(search.rng, search.evaluator, search.aim, law, search.pool, allowance)
-    search.trials += [] if trial is None else [trial]
-    search.piloted += search.budget.spent - spent
+    most = max(_ONE_FAMILY * search.budget.effort, pilots.least_draws(search.evaluator))
+    search.adapt(law, allowance._replace(end=min(allowance.end, search.budget.spent + most)))
 
 
 def _leeway(search: Search) -> float:
     """Sobol points may make up for a fit that is this many times worse, and the more so the fewer the dimensions."""
-    return max(2, pilots.least_draws(search.evaluator) ** (1.5 / search.space.dimension))
+    return max(2, pilots.least_draws(search.evaluator) ** (_SOBOL_POWER / search.space.dimension))
 
 
 def _try_if_promising(search: Search, law: Law | None, allowance: Allowance) -> None:
     if law is None:
         return
     if search.trials and search.pool.informs(search.aim):
-        least = min(variance(search, trial) for trial in search.trials)
-        resolved = least < _RESOLVED
-        law = search.pool.polished(law, search.aim) if resolved else law
-        if _variance(search, law) > _leeway(search) * least and (resolved or isinstance(law, Standard)):
+        least = ranking.least_variance(search)
+        if least < _RESOLVED:
+            law = search.pool.polished(law, search.aim)
+        can_judge = least < _RESOLVED or isinstance(law, Standard)
+        if can_judge and ranking.variance_of_law(search, law) > _leeway(search) * least:
             return
     _try(search, law, allowance)
 
 
 def _mixture(search: Search, sample: Sample) -> Law | None:
-    earlier = [law.core for law in (trial.law for trial in search.trials) if _has_ellipsoids(law)]  # type: ignore[attr-defined]
-    if earlier and min(variance(search, trial) for trial in search.trials) < _NEAR_PERFECT:
+    is_first = _best_mixture(search) is None
+    if not is_first and ranking.least_variance(search) < _NEAR_PERFECT:
         return None
     mixture = clustering.grown(sample, _MOST_EVENT_PARTS if search.evaluator.event else clustering.MOST_PARTS)
-    if earlier:
-        return ellipsoids.defended(mixture, search.space, search.evaluator.event)
+    if is_first:
+        mixture = _with_modes_and_hints(search, sample, mixture).evened()
+    return ellipsoids.defended(mixture, search.space, search.evaluator.event)
+
+
+def _with_modes_and_hints(search: Search, sample: Sample, mixture: Ellipsoids) -> Ellipsoids:
     if search.modes is not None:
         if sample.log_likelihood(search.modes) > sample.log_likelihood(mixture) - sample.penalty(mixture):
             mixture = search.modes
-        elif new := [mode for mode in search.modes.parts if not exploring.has_particles(search, mode)]:
-            mixture = mixture.joined(ellipsoids.evenly(new), _HINTED_SHARE)
-    if search.hints is not None:
-        mixture = mixture.joined(search.hints, _HINTED_SHARE)
-    return ellipsoids.defended(mixture.evened(), search.space, search.evaluator.event)
+        elif unvisited := [mode for mode in search.modes.parts if not exploring.has_particles(search, mode)]:
+            mixture = mixture.joined(ellipsoids.evenly(unvisited), _HINTED_SHARE)
+    return mixture if search.hints is None else mixture.joined(search.hints, _HINTED_SHARE)
 
 
-def _has_ellipsoids(law: Law) -> bool:
-    return isinstance(law, Defended) and isinstance(law.core, Ellipsoids)
+def _mixture_in(law: Law) -> Ellipsoids | None:
+    return law.core if isinstance(law, Defended) and isinstance(law.core, Ellipsoids) else None
 
 
-def _best_mixture(search: Search) -> Defended | None:
-    trials = [trial for trial in search.trials if _has_ellipsoids(trial.law)]
-    return min(trials, key=lambda trial: variance(search, trial)).law if trials else None  # type: ignore[return-value]
+def _best_mixture(search: Search) -> Ellipsoids | None:
+    trials = [trial for trial in search.trials if _mixture_in(trial.law) is not None]
+    return _mixture_in(min(trials, key=lambda trial: ranking.variance(search, trial)).law) if trials else None
 
 
 def _cube_normals(search: Search, sample: Sample) -> Law | None:
     mixture = _best_mixture(search)
     if mixture is None or not search.space.is_cube or search.evaluator.event:
         return None
-    return cube_normals.guess(sample, mixture.core)  # type: ignore[arg-type]
+    return cube_normals.guess(sample, mixture)
 
 
 def _marginals(search: Search, sample: Sample) -> Law | None:
-    # An event's edge is seldom a product, and so few points would only teach each axis their noise.
     starved = search.evaluator.event and sample.worth < _POINTS_PER_AXIS * search.space.dimension
-    if search.space.dimension > marginals.MOST_DIMENSIONS or starved or (search.has_neck and _can_train(search)):
+    if search.space.dimension > marginals.MOST_DIMENSIONS or starved or _awaits_flow(search):
         return None
     whole = sample.gaussian()
     # Correlation alone leaves a product at least this log second moment.
     dependence = np.log(np.linalg.norm(whole.lower, axis=1)).sum() - whole.log_det
-    if search.trials and dependence > math.log1p(_leeway(search) * variance(search, best(search))):
+    if dependence > math.log1p(_leeway(search) * ranking.variance_of_best(search)):
         return None
     guards = ellipsoids.guards(ellipsoids.evenly([whole]), search.space, search.evaluator.event)
     return marginals.guess(sample, search.space.proper, guards[-1:] if search.space.is_cube else guards)
@@ -157,50 +165,49 @@ def _marginals(search: Search, sample: Sample) -> Law | None:
 
 def _blind(search: Search) -> Law:
     """For when nothing was found: wherever the search got to, or else where it began."""
-    mixture = (
-        search.hints
-        or search.modes
-        or ellipsoids.evenly([Gaussian.upright(0 * search.space.spread, search.space.spread)])
-    )
+    start = Gaussian.upright(np.zeros(search.space.dimension), search.space.spread)
+    mixture = search.hints or search.modes or ellipsoids.evenly([start])
     return ellipsoids.defended(mixture, search.space, search.evaluator.event)
+
+
+def _awaits_flow(search: Search) -> bool:
+    return search.has_neck and _can_train(search)
 
 
 def _can_train(search: Search) -> bool:
     evaluator, d = search.evaluator, search.space.dimension
     if not 1 < d <= flow.MOST_DIMENSIONS or search.space.discrete or evaluator.event:
         return False
-    cost = flow.FEWEST_STEPS * evaluator.cost(flow.batch_for(d)) + (hierarchy.PROBES + 1) * evaluator.cost(d)
-    return search.budget.allow(_TRAINING).covers(cost + _reserve(search)) and evaluator.differentiates(search.aim)
-
-
-def _reserve(search: Search) -> int:
-    """For a flow's pilot runs."""
-    return 3 * pilots.least_draws(search.evaluator)
+    steps = flow.FEWEST_STEPS * evaluator.cost(flow.batch_for(d))
+    hessians = (hierarchy.PROBES + 1) * evaluator.cost(d)
+    affordable = search.budget.allow(_TRAINING).covers(steps + hessians + _FLOW_PILOTS * pilots.least_draws(evaluator))
+    return affordable and evaluator.differentiates(search.aim)
 
 
 def train_flow_if_needed(search: Search) -> None:
     if not _can_train(search) or search.pool.cloud is None:
         return
-    trial, mixture = best(search), _best_mixture(search)
-    incumbent = variance(search, trial)
-    parts, modes = (
-        0 if mixture is None else len(mixture.core.shares),
-        1 if search.modes is None else len(search.modes.parts),
-    )
-    curved = not search.space.proper and trial.law is mixture and parts >= modes + _EXTRA_PARTS
-    left_out = checking.reach(search, trial.law, search.budget.left).missing ** 2 * search.budget.left > incumbent / 2
-    # Here the other families fail where pilot runs do not look, so their variance is no guide.
-    suspect = search.has_neck or curved or left_out
-    poor = incumbent > _NEEDS_FLOW + search.space.dimension * _NEEDS_FLOW_PER_AXIS
-    smooth = np.mean(search.aim.log_h(search.pool.cloud.points) > -np.inf) > _MOSTLY_HITS
-    if (suspect or poor) and smooth and modes < _MANY_MODES and (sample := search.sample()) is not None:
-        allowance = search.budget.allow(_TRAINING)
-        training = allowance._replace(end=allowance.end - _reserve(search))
-        law = flow.trained(
-            search.rng, search.evaluator, search.aim, sample, training, math.inf if suspect else incumbent
-        )
-        if law is not None:
-            _try(search, law, allowance._replace(end=search.budget.spent + _reserve(search)))
+    modes = 1 if search.modes is None else len(search.modes.parts)
+    hits = np.mean(search.aim.log_h(search.pool.cloud.points) > -np.inf)
+    if modes >= _MANY_MODES or hits <= _MOSTLY_HITS:
+        return
+    to_beat = math.inf if _may_fail_unseen(search, modes) else ranking.variance_of_best(search)
+    if to_beat <= _NEEDS_FLOW + search.space.dimension * _NEEDS_FLOW_PER_AXIS or (sample := search.sample()) is None:
+        return
+    allowance, reserve = search.budget.allow(_TRAINING), _FLOW_PILOTS * pilots.least_draws(search.evaluator)
+    training = allowance._replace(end=allowance.end - reserve)
+    law = flow.trained(search.rng, search.evaluator, search.aim, sample, training, to_beat)
+    if law is not None:
+        _try(search, law, allowance._replace(end=search.budget.spent + reserve))
+
+
+def _may_fail_unseen(search: Search, modes: int) -> bool:
+    """Whether the best law may fail where pilot runs do not look, so that its variance is no guide."""
+    trial, n = ranking.best(search), search.budget.left
+    mixture = _mixture_in(trial.law)
+    curved = not search.space.proper and mixture is not None and len(mixture.parts) >= modes + _EXTRA_PARTS
+    mostly_bias = n * checking.reach(search, trial.law, n).missing ** 2 > ranking.variance(search, trial) / 2
+    return search.has_neck or curved or mostly_bias
 
 
 def patch(search: Search, trial: Trial) -> None:
@@ -208,54 +215,7 @@ def patch(search: Search, trial: Trial) -> None:
     missed = checking.reach(search, trial.law, search.budget.left).missed
     if search.particles is None or not len(missed):
         return
-    around = clustering.grown(
-        Sample(*clustering.distinct(search.particles.points.z[missed], np.ones(len(missed))), 0.5)
-    )
+    z, copies = clustering.distinct(search.particles.points.z[missed], np.ones(len(missed)))
+    around = clustering.grown(Sample(z, copies, _STRAY_WORTH))
     guards = ellipsoids.guards(around, search.space, search.evaluator.event)
     _try(search, Defended(trial.law, lambda _: guards), search.budget.allow(_ONE_FAMILY))
-
-
-def _variance(search: Search, law: Law) -> float:
-    """The relative variance for one draw. Mass that a run would miss counts as its squared bias."""
-    n = search.budget.left
-    reach = checking.reach(search, law, n)
-    # The particles' figure is noisy, and counts only where it is plainly the larger.
-    return max(search.pool.variance(law, search.aim), (reach.variance - 1) / 2) + n * reach.missing**2
-
-
-def variance(search: Search, trial: Trial) -> float:
-    if trial.evaluator is search.evaluator:
-        return search.judged(trial.law, lambda: _variance(search, trial.law))
-    if search.pool.cloud is None or not search.pool.informs(search.aim):
-        return trial.variance
-    # A law in other coordinates can be held only against the pool's integral.
-    shortfall = -math.expm1(min(trial.log_integral - search.pool.cloud.log_integral(search.aim), 0))
-    return max(trial.variance, trial.n * shortfall**2 / 25)
-
-
-def log_error(search: Search, trial: Trial) -> float:
-    """The logarithm of the relative error that a final run would have, averaged over the outputs."""
-    n, missed = search.budget.left, np.isnan(trial.independent)
-    # What all the points show of the law's variance, beyond what its own pilot did.
-    extra = variance(search, trial) - trial.variance
-    extra = extra if math.isfinite(extra) else 0
-    independent = np.maximum(trial.independent + extra, trial.independent / _MOST_CORRECTION)
-    # No point set gains on what its pilot did not meet.
-    unmet = max(extra - trial.variance, 0)
-    variances = independent * np.exp(-_log_gains(trial, n)) + unmet + np.finfo(float).eps
-    variances = np.where(missed, _NO_HITS, variances)
-    if search.evaluator.self_normalized and not missed.all():
-        variances = np.maximum(variances, variances[-1])[~missed]  # A ratio is no better than its denominator.
-    return float(np.mean(np.log(variances / n))) / 2
-
-
-def _log_gains(trial: Trial, n: int) -> np.ndarray:
-    """What the point set would take off each log variance in a run of `n`. Its gain grows as a power of the draws."""
-    shown = np.log(np.maximum(trial.independent / np.maximum(trial.shown, np.finfo(np.float32).tiny), 1))
-    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
-    real = np.maximum(shown - _CHANCE_GAIN, 0)
-    return (shown - real) / 2 + real * (1 + growth)
-
-
-def best(search: Search) -> Trial:
-    return min(search.trials, key=lambda trial: log_error(search, trial))

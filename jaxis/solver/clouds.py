@@ -85,3 +85,19 @@ class Cloud(NamedTuple):
 
     def log_integral(self, aim: Aim) -> float:
         return float(log_sum(self.log_weights(aim)))
+
+    def balanced(self, aim: Aim, wanted: np.ndarray | None = None) -> Aim:
+        """The aim whose `wanted` terms have the same integral. By default, every output is wanted."""
+        if wanted is None:
+            wanted = np.append(np.ones(len(aim.log_factors) - 1, bool), aim.log_factors[-1] > -np.inf)
+        log_terms = aim.log_terms(self.points)
+        log_sizes = log_sum(np.where(log_terms == -np.inf, log_terms, log_terms - self.log_s))
+        found = wanted & (log_sizes > -np.inf)
+        if not found.any():
+            return aim
+        log_sizes = np.where(found, log_sizes, log_sizes[found].min())  # A term with no hits may be the smallest.
+        return aim._replace(log_factors=np.where(wanted, -log_sizes, -np.inf))
+
+    @staticmethod
+    def joined(parts: Sequence["Cloud"]) -> "Cloud":
+        return Cloud(Points.joined([part.points for part in parts]), np.concatenate([part.log_s for part in parts]))

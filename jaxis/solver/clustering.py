@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import log_sum
+from jaxis.core.arrays import TINY, log_sum
 from jaxis.solver import host_gaussian
-from jaxis.solver.families.ellipsoids import Ellipsoids
+from jaxis.solver.families.ellipsoids import Ellipsoids, evenly
 from jaxis.solver.families.law import responsibilities
 from jaxis.solver.host_gaussian import Gaussian
 
@@ -15,8 +15,13 @@ _PENALTY = 1.2
 _LEAST_GAIN = 0.003
 """For each point. Less is not worth the time that another component takes."""
 _FEWEST_POINTS = 4
+"""A component that is worth fewer would shrink onto them."""
 _TRIAL_ROUNDS, _ROUNDS = 5, 3
+"""Of EM, for a split and for the whole mixture. Pilot runs refit it anyway."""
 _FAINT = 1e-3
+"""A point with less of a component's density than this has no say in its fit."""
+_ROUNDING = 1e-12
+"""Of a sum of shares."""
 _MOST_NUMBERS, MOST_PARTS, _FEWEST_PARTS = 400, 32, 4
 """Components times dimensions set the time of a density."""
 
@@ -29,7 +34,7 @@ class Sample(NamedTuple):
 
     @property
     def worth(self) -> float:
-        weights = self.weights / max(self.weights.max(initial=0), 1e-300)
+        weights = self.weights / max(self.weights.max(initial=0), TINY)
         return self.independence * float(weights.sum() ** 2 / max(weights @ weights, 1))
 
     def part(self, responsibility: np.ndarray) -> "Sample":
@@ -53,20 +58,19 @@ def distinct(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def grown(sample: Sample, most: int = MOST_PARTS) -> Ellipsoids:
-    mixture = Ellipsoids([sample.gaussian()], np.ones(1))
+    mixture = evenly([sample.gaussian()])
     most = int(np.clip(_MOST_NUMBERS // sample.z.shape[1], _FEWEST_PARTS, most))
     while (room := most - len(mixture.parts)) > 0:
         labels = mixture.log_parts(sample.z).argmax(0)
         splits = [_best_split(sample.part(labels == k)) for k in range(len(mixture.parts))]
         gains = mixture.weights * [gain for gain, _ in splits]
         chosen = [k for k in np.argsort(-gains)[:room] if gains[k] > _LEAST_GAIN]
-        pieces = [
-            splits[k][1] if k in chosen else Ellipsoids([part], np.ones(1)) for k, part in enumerate(mixture.parts)
-        ]
-        weights = np.concatenate(
-            [weight * piece.weights for weight, piece in zip(mixture.weights, pieces, strict=True)]
-        )
-        larger = _maximised(sample, Ellipsoids([part for piece in pieces for part in piece.parts], weights), _ROUNDS)
+        parts, weights = [], []
+        for k, (part, weight) in enumerate(zip(mixture.parts, mixture.weights, strict=True)):
+            piece = splits[k][1] if k in chosen else evenly([part])
+            parts += piece.parts
+            weights += list(weight * piece.weights)
+        larger = _maximised(sample, Ellipsoids(parts, np.array(weights)), _ROUNDS)
         if len(larger.parts) <= len(mixture.parts):
             return larger
         mixture = larger
@@ -90,7 +94,7 @@ def _best_split(sample: Sample) -> tuple[float, Ellipsoids]:
     best = 0.0, Ellipsoids([], np.zeros(0))
     if sample.worth < 2 * _FEWEST_POINTS:
         return best
-    whole = Ellipsoids([sample.gaussian()], np.ones(1))
+    whole = evenly([sample.gaussian()])
     before = sample.log_likelihood(whole) - sample.penalty(whole)
     for side in _sides(sample, whole.parts[0]):
         halves = _from_parts(sample, np.array([side, ~side]))
@@ -106,13 +110,17 @@ def _sides(sample: Sample, whole: Gaussian) -> list[np.ndarray]:
     offsets, weights = sample.z - whole.loc, sample.weights / sample.weights.sum()
     longest = offsets @ np.linalg.eigh(whole.lower @ whole.lower.T)[1][:, -1]
     squares = offsets * offsets
-    second, third, fourth = weights @ squares + 1e-300, weights @ (squares * offsets), weights @ (squares * squares)
-    lumpiest = offsets[:, np.argmin(np.nan_to_num(fourth / second**2 - third**2 / second**3, nan=np.inf))]
+    second, third, fourth = weights @ squares + TINY, weights @ (squares * offsets), weights @ (squares * squares)
+    # Kurtosis less squared skew is least for a law of two points (Pearson).
+    flatness = np.nan_to_num(fourth / second**2 - third**2 / second**3, nan=np.inf)
+    lumpiest = offsets[:, np.argmin(flatness)]
     return [_two_means(line, weights) for line in (longest, lumpiest)[: offsets.shape[1]]]
 
 
 def _two_means(line: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The cut of a line that leaves the least variance (Otsu)."""
     order = np.argsort(line)
-    mass, moment = np.cumsum(weights[order])[:-1], np.cumsum((weights * (line - weights @ line))[order])[:-1]
-    return line > line[order[np.argmax(moment**2 / (mass * (1 - mass) + 1e-12))]]
+    mass = np.cumsum(weights[order])[:-1]
+    moment = np.cumsum((weights * (line - weights @ line))[order])[:-1]
+    between = moment**2 / (mass * (1 - mass) + _ROUNDING)
+    return line > line[order[np.argmax(between)]]

@@ -3,6 +3,7 @@
 Splitting alone loses branches as it climbs. Starts from every level, and fresh ones, find them again.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,13 @@ from jaxis.solver.splitting import chains_for
 _MOST_PLANES, _MOST_CURVED = 2000, 128
 """A curved edge has a new tangent everywhere, so only the heaviest of those are kept."""
 _PARALLEL = 1 - 1e-9
+"""The cosine between normals that differ only by rounding."""
 _STRAIGHT = 1e-4
 """A first projection that lands this near the edge has followed a flat piece of it."""
 _MOST_PROJECTIONS = 8
+"""A start that has not settled by then is circling a curved edge."""
+_LEAST_WEIGHT, _LOG_CERTAIN = 1e-12, -1e-9
+"""They keep logarithms and quantiles finite."""
 _SETTLED, _SAME, _APART = 0.15, 0.3, 2.0
 """Distances, in deviations: of a last step; between points that count as one; of a branch from all others."""
 _LIGHTEST, _HEAVIEST = np.log(1e-5), np.log(30)
@@ -48,7 +53,7 @@ class Tangents(NamedTuple):
 
     @classmethod
     def none(cls, d: int) -> "Tangents":
-        return cls(np.zeros((0, d)), *np.zeros((3, 0)), np.zeros(0, bool))
+        return cls(np.zeros((0, d)), np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, bool))
 
     def at(self, chosen: np.ndarray) -> "Tangents":
         return Tangents(*(field[chosen] for field in self))
@@ -63,9 +68,8 @@ class Tangents(NamedTuple):
     def _gaps(self) -> np.ndarray:
         """Squared distances between design points, which near the origin also tell directions apart."""
         radii = np.maximum(np.abs(self.depths), 1)
-        return (
-            2 * np.outer(radii, radii) * (1 - self.normals @ self.normals.T) + (self.depths - self.depths[:, None]) ** 2
-        )
+        across = 2 * np.outer(radii, radii) * (1 - self.normals @ self.normals.T)
+        return across + (self.depths - self.depths[:, None]) ** 2
 
     def merged(self) -> "Tangents":
         first_near = np.argmax(self._gaps() < _SAME**2, 1) if len(self.depths) else np.zeros(0, int)
@@ -81,19 +85,18 @@ class Tangents(NamedTuple):
 
     def _tips(self) -> np.ndarray:
         """Of pruned tangents, those with no heavier one nearby."""
-        return ~np.tril(self._gaps() < _APART**2, -1).any(1)
+        return np.tril(self._gaps() < _APART**2, -1).sum(1) == 0
 
     @property
     def branches(self) -> bool:
         """Whether the edge has flat pieces or separate tips. Along one smooth curve there is always another tangent."""
-        return np.count_nonzero(self.straight | (self._tips() & (self.meetings > 1))) > 1
+        return bool(np.sum(self.straight | (self._tips() & (self.meetings > 1))) > 1)
 
-    def once(self, with_neighbours: bool) -> float:
+    def once(self, *, with_neighbours: bool) -> float:
         """The share of the mass in planes that were met once, and are far from all others or, if so asked, straight."""
         alone = np.sum(self._gaps() < _APART**2, 1) <= 1
-        return float(
-            shares(log_ndtr(-self.depths)) @ ((self.meetings == 1) & (alone | self.straight & with_neighbours))
-        )
+        counted = (self.meetings == 1) & (alone | (self.straight & with_neighbours))
+        return float(shares(log_ndtr(-self.depths)) @ counted)
 
 
 class Found(NamedTuple):
@@ -111,38 +114,46 @@ def find(
     allowance: Allowance,
 ) -> Found | None:
     """`trail` is what splitting saw. A probability that it did not reach is zero."""
-    chosen: list[int] = []
-    for k in np.argsort(-thresholds):
-        if np.isfinite(thresholds[k]) and (
-            not chosen or log_probabilities[k] > log_probabilities[chosen[-1]] + _SPACING
-        ):
-            chosen.append(k)
+    chosen = _spaced(thresholds, log_probabilities)
     found = []
     for place, k in enumerate(chosen):
         part = allowance._replace(end=allowance.budget.spent + allowance.left / (len(chosen) - place))
-        found.append(
-            _Edge(evaluator, thresholds[k], log_probabilities[k], part).searched(
-                rng, trail, _MOST_CURVED // len(chosen)
-            )
-        )
+        edge = _Edge(evaluator, thresholds[k], log_probabilities[k], part)
+        found.append(edge.searched(rng, trail, _MOST_CURVED // len(chosen)))
     found = [each for each in found if len(each.depths)]
     if not found:
         return None
-    normals, depths = (np.concatenate(field) for field in zip(*(each[:2] for each in found), strict=True))
-    weights = np.concatenate([shares(log_ndtr(-each.depths)) + 1e-12 for each in found])
+    tangents = functools.reduce(Tangents.joined, found)
+    weights = np.concatenate([shares(log_ndtr(-each.depths)) + _LEAST_WEIGHT for each in found])
     # Differences are never spent twice on one plane, so they give no count.
-    unseen = max(each.branches * each.once(False) for each in found) if evaluator.differentiates("score") else 0
-    return Found(Planes(normals, depths, weights / weights.sum()), unseen)
+    unseen = (
+        max(each.branches * each.once(with_neighbours=False) for each in found)
+        if evaluator.differentiates("score")
+        else 0
+    )
+    return Found(Planes(tangents.normals, tangents.depths, weights / weights.sum()), unseen)
+
+
+def _spaced(thresholds: np.ndarray, log_probabilities: np.ndarray) -> list[int]:
+    """The thresholds that get planes of their own, the highest first."""
+    chosen: list[int] = []
+    for k in np.argsort(-thresholds):
+        apart = not chosen or log_probabilities[k] > log_probabilities[chosen[-1]] + _SPACING
+        if apart and np.isfinite(thresholds[k]):
+            chosen.append(k)
+    return chosen
 
 
 class _Edge:
+    """The search at one threshold, by the score's gradient if that is `exact`, and else by differences."""
+
     def __init__(self, evaluator: Evaluator, threshold: float, log_probability: float, allowance: Allowance) -> None:
         self.evaluator, self.threshold, self.allowance = evaluator, threshold, allowance
         self.tried: list[float] = []
         self.exact = evaluator.differentiates("score")
         self.shallowest, self.deepest = -_DEEPEST, _DEEPEST
         if log_probability > -np.inf:
-            self.shallowest = -ndtri_exp(min(log_probability + _HEAVIEST, -1e-9))
+            self.shallowest = -ndtri_exp(min(log_probability + _HEAVIEST, _LOG_CERTAIN))
             self.deepest = min(-ndtri_exp(log_probability + _LIGHTEST), _DEEPEST)
 
     def searched(self, rng: np.random.Generator, trail: Points, most_curved: int) -> Tangents:
@@ -153,18 +164,14 @@ class _Edge:
                 break
             new = new if self.exact else new.joined(self._mirrored(new))
             known = known.joined(new).merged().pruned(most_curved)
-            if self.exact and (known.once(True) < _SETTLED_SHARE or not known.branches):
+            if self.exact and (known.once(with_neighbours=True) < _SETTLED_SHARE or not known.branches):
                 break
         return known
 
     def _random_starts(self, rng: np.random.Generator, trail: Points) -> np.ndarray:
         count = chains_for(self.evaluator)
-        return np.vstack(
-            [
-                np.unique(trail.z[rng.integers(len(trail), size=count)], axis=0),
-                rng.standard_normal((count, trail.z.shape[1])),
-            ]
-        )
+        visited = np.unique(trail.z[rng.integers(len(trail), size=count)], axis=0)
+        return np.vstack([visited, rng.standard_normal((count, self.evaluator.dimension))])
 
     def _unexplained(self, trail: Points, known: Tangents) -> np.ndarray:
         """A difference costs d evaluations, so it is spent on the high points that known planes account for least."""
@@ -173,10 +180,11 @@ class _Edge:
         if len(known.depths):
             predicted = self.threshold + known.steepness * (high.z @ known.normals.T - known.depths)
             gaps = (high.score - predicted.max(1)) / np.median(known.steepness) - _SETTLED
-        directions, chosen = high.z / np.linalg.norm(high.z, axis=1, keepdims=True), []
+        directions = high.z / np.linalg.norm(high.z, axis=1, keepdims=True)
+        chosen: list[int] = []
         gaps = np.where(np.isin(high.z[:, 0], self.tried), 0, gaps)
         while len(chosen) < _STARTS_BY_DIFFERENCES and gaps.max() > 0:
-            chosen.append(gaps.argmax())
+            chosen.append(int(gaps.argmax()))
             gaps = np.where(directions @ directions[chosen[-1]] > _KIN, 0, gaps)
         self.tried += high.z[chosen, 0].tolist()
         return high.z[chosen]
@@ -185,35 +193,37 @@ class _Edge:
         """The tangents, on the way from `z` to the edge, whose nearest points lie in the event or on its edge."""
         found, meetings = Tangents.none(z.shape[1]), np.ones(len(z))
         points = self._evaluated(z) if self._affords(len(z)) else None
-        for left in reversed(range(_MOST_PROJECTIONS)):
-            if points is None or not len(points) or not self._affords(len(points)):
+        for projection in range(_MOST_PROJECTIONS):
+            if points is None or not self._affords(len(points)):
                 break
-            slope = points.slope if self.exact else self._differences(points)
-            steepness = np.linalg.norm(slope, axis=1)
-            normals = slope / steepness[:, None]
-            depths = np.einsum("ij,ij->i", normals, points.z) + (self.threshold - points.score) / steepness
-            tangents = (
-                Tangents(normals, self._held(depths), steepness, meetings, meetings < 0)
-                .at(np.isfinite(depths))
-                .merged()
-            )
+            each = self._tangents_at(points, meetings)
+            tangents = each.merged()
             if not len(tangents.depths):
                 break
             points = self._evaluated(tangents.z)
             beyond = (points.score - self.threshold) / tangents.steepness
             useful = (beyond > -_SETTLED) & (tangents.depths > self.shallowest) & (tangents.depths < self.deepest)
-            straight = (np.abs(beyond) < _STRAIGHT) & (left == _MOST_PROJECTIONS - 1)
             resting = useful  # Differences are too dear to spend on a plane that already serves.
             if self.exact:
+                on_edge = np.abs(beyond) < _STRAIGHT
                 turn = points.slope / np.linalg.norm(points.slope, axis=1, keepdims=True) - tangents.normals
                 still = np.linalg.norm(turn, axis=1) * np.abs(tangents.depths) < _SETTLED
-                resting = (np.abs(beyond) < _STRAIGHT) | ((np.abs(beyond) < _SETTLED) & (still | (not left)))
+                resting = on_edge | ((np.abs(beyond) < _SETTLED) & still)
                 # Starts that share their very first tangent lie on one flat piece, even if another hides its tip.
-                straight |= (left == _MOST_PROJECTIONS - 1) & (np.sum(tangents.normals @ normals.T > _PARALLEL, 1) > 1)
-            found = found.joined(tangents._replace(straight=straight | (not self.exact)).at(useful))
-            going_on = ~resting
-            points, meetings = points[going_on], tangents.meetings[going_on]
+                shared = np.sum(tangents.normals @ each.normals.T > _PARALLEL, 1) > 1
+                tangents = tangents._replace(straight=(on_edge | shared) & (projection == 0))
+            found = found.joined(tangents.at(useful))
+            points, meetings = points[~resting], tangents.meetings[~resting]
         return found
+
+    def _tangents_at(self, points: Points, meetings: np.ndarray) -> Tangents:
+        """Where the score has a slope. They count as straight unless an exact gradient later shows a curve."""
+        slope = points.slope if self.exact else self._differences(points)
+        steepness = np.linalg.norm(slope, axis=1)
+        normals = slope / steepness[:, None]
+        depths = np.einsum("ij,ij->i", normals, points.z) + (self.threshold - points.score) / steepness
+        held = np.clip(depths, -self.deepest, self.deepest)
+        return Tangents(normals, held, steepness, meetings, np.ones(len(held), bool)).at(np.isfinite(depths))
 
     def _mirrored(self, tangents: Tangents) -> Tangents:
         """A limit on a magnitude has two sides, and one evaluation shows whether a plane has such a twin."""
@@ -228,9 +238,6 @@ class _Edge:
 
     def _evaluated(self, z: np.ndarray) -> Points:
         return self.evaluator.points(z, "score")
-
-    def _held(self, depths: np.ndarray) -> np.ndarray:
-        return np.clip(depths, -self.deepest, self.deepest)
 
     def _differences(self, points: Points) -> np.ndarray:
         d = self.evaluator.dimension

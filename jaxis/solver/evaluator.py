@@ -7,16 +7,17 @@ need no care. A function compiles one small program, and a second if gradients a
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
 
 from jaxis.core import complexes, jaxprs
-from jaxis.core.arrays import Array, log_sum, namespace, safe_log
+from jaxis.core.arrays import Array, largest_of_runs, log_sum, namespace, safe_log
 from jaxis.core.pytree import Tree, float_type, in_float64, size, statically, unravel
 from jaxis.distributions.base import Distribution, confine
 from jaxis.distributions.gaussian import log_standard
@@ -53,7 +54,7 @@ class Values(NamedTuple):
 class _Program(NamedTuple):
     """What is fixed for a compilation."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     """That of the problem and the chart, flattened once and not for every call."""
     direct: bool
     """Whether points arrive in the problem's own coordinates, from a chart on the host."""
@@ -84,25 +85,22 @@ class Evaluator:
             self.dimension = statically(chart_width, self.chart or self.problem.target)
             point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
             traced = _at_point.trace(self._program, self._leaves, None, point)
-        self.like: Values = traced.out_info._replace(
-            x=statically(lambda target: target._template(), self.problem.target)
-        )
+        point_like = statically(lambda target: target._template(), self.problem.target)
+        self.like: Values = traced.out_info._replace(x=point_like)
         self.batch = self._batch_for(traced.jaxpr.jaxpr)
         points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
         self._capacity = self.batch * max(points // self.batch, 1)
 
-    def _batch_for(self, program: Any) -> int:
-        steps = [step.equation for step in jaxprs.steps(program, [0] * len(self._leaves) + [1]) if step.marks]
-        arrays = [var for step in steps for var in step.outvars]
-        arrays += [var for step in steps if step.primitive.name == "cond" for var in step.invars]
-        widest = max(getattr(var.aval, "size", 1) for var in arrays)
+    def _batch_for(self, program: Jaxpr) -> int:
+        varying = [step for step in jaxprs.steps(program, [0] * len(self._leaves) + [1]) if step.marks]
+        steps, widest = [step.equation for step in varying], jaxprs.widest(varying)
         cheap_calls = jax.default_backend() == "cpu" and not any("callback" in step.primitive.name for step in steps)
         batch = min(self.budget.walkers, power_of_two_below(_BATCH_NUMBERS / widest))
         batch = min(batch, _CPU_BATCH) if cheap_calls else batch
         workers = 1 if self.mesh is None else self.mesh.size
         return -(-batch // workers) * workers
 
-    def _or_narrower(self, attempt: Callable[[], Any]) -> Any:
+    def _or_narrower(self, attempt: Callable[[], Values | None]) -> Values | None:
         """A function may insist on float32, in its loops' types or in a model that it calls."""
         if self._may_narrow:
             with contextlib.suppress(Exception):  # Any other fault comes again in float32.
@@ -112,7 +110,11 @@ class Evaluator:
             return None
         return attempt()
 
-    def precision(self) -> contextlib.AbstractContextManager[Any]:
+    @property
+    def epsilon(self) -> float:
+        return float(np.spacing(np.ones((), self.dtype)))
+
+    def precision(self) -> contextlib.AbstractContextManager[object]:
         return jax.enable_x64(self.dtype == np.float64)
 
     def use_chart(self, chart: Distribution | None) -> None:
@@ -139,20 +141,21 @@ class Evaluator:
         x, log_jacobian, at_limit = self._box.push(z)
         found = self._on_device(x, slope, log_factors)
         found = found._replace(log_density=found.log_density + log_jacobian)
-        if slope is not None:
+        if found.slope is not None:
             return found._replace(slope=self._box.pulled(z, found.slope, slope != "score"))
         mark = np.where(at_limit, ROUNDED, np.int8(0))
-        return found._replace(
-            x=unravel(x, self.like.x), mark=mark if found.mark is None else np.where(found.mark, found.mark, mark)
-        )
+        mark = mark if found.mark is None else np.where(found.mark, found.mark, mark)
+        return found._replace(x=unravel(x, self.like.x), mark=mark)
 
     def _on_device(self, z: np.ndarray, slope: Slope | None, log_factors: np.ndarray | None) -> Values:
         program, parts = self._program._replace(slope=slope, batch=self.batch, mesh=self.mesh), []
         log_factors = None if log_factors is None else log_factors.astype(self.dtype)
         for first in range(0, len(z), self._capacity):
             part = z[first : first + self._capacity]
-            buffer, cost = np.zeros((self._capacity, self.dimension), self.dtype), self.cost(len(part))
-            buffer[: len(part)], buffer[len(part) : cost] = part, part[-1]
+            cost = self.cost(len(part))
+            buffer = np.zeros((self._capacity, self.dimension), self.dtype)
+            buffer[: len(part)] = part
+            buffer[len(part) : cost] = part[-1]  # A point that the function is known to take.
             with self.precision():
                 found = _in_batches(program, self._leaves, log_factors, buffer, np.int32(cost // self.batch))
                 parts.append(jax.tree.map(lambda leaf, count=len(part): np.asarray(leaf)[:count], found))
@@ -199,11 +202,9 @@ def _heights(value: Tree, log: bool, count: int) -> Array:
     leaves = jax.tree.leaves(complexes.magnitudes(value))
     xp = namespace(*leaves)
     flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
-    heights = flat if log else xp.log(xp.abs(flat)) if flat.shape[1] == 1 else safe_log(xp.abs(flat))
-    if heights.shape[1] <= MOST_HEIGHTS:
-        return heights
-    padded = xp.pad(heights, ((0, 0), (0, -heights.shape[1] % MOST_HEIGHTS)), mode="edge")
-    return padded.reshape(count, MOST_HEIGHTS, -1).max(-1)
+    # With several outputs, one that is zero must not spoil the gradient of their sum.
+    logarithm = xp.log if flat.shape[1] == 1 else safe_log
+    return largest_of_runs(flat if log else logarithm(xp.abs(flat)), MOST_HEIGHTS)
 
 
 def _value(outcome: Outcome) -> Tree:

@@ -20,16 +20,17 @@ from jaxis.solver.final import Batch, Run
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 
-ANNEALING, SPLITTING = "annealed importance sampling, since no proposal fits", "splitting, since no proposal fits"
-_REPLICATES = 16
-_FEWEST_CHAINS = 8
-"""In a replicate of splitting."""
-_SCHEDULING = 0.25
-"""The share of what is left that goes on finding a schedule."""
-_MOST_SUBSTAGES = 16
-_FEWEST_ANNEALED = 256
+_REPLICATES, _FEWEST_CHAINS = 16, 8
+"""Of splitting, and in each. Fewer replicates give a poor error, and fewer chains die out."""
+_SCHEDULING, _FEWEST_STAGES = 0.25, 4
+"""The share of what is left that goes on finding a schedule, which is of no use if it is shorter than this."""
+_FEWEST_ANNEALED, _MOST_SUBSTAGES = 256, 16
+"""Once there are enough chains for an error bar, the rest of the budget makes each one's steps finer."""
 _MOST_NUMBERS = 2**21
 """In the points that are moved at once."""
+
+_Link = tuple[np.ndarray, Values]
+"""Where each chain stands, and the problem there."""
 
 
 def splitting_error(search: Search, most: int) -> float:
@@ -53,7 +54,8 @@ def split(search: Search, most: int) -> Run:
     n = len(replicate) * (len(search.levels) + 1)
 
     def batches() -> Iterator[Batch]:
-        values = evaluator.values(z := rng.standard_normal((len(replicate), d)))
+        z = rng.standard_normal((len(replicate), d))
+        values = evaluator.values(z)
         log_shares = np.zeros(_REPLICATES)
         for level in [*search.levels, None]:
             passing = values.value > (np.inf if level is None else level.height)
@@ -63,26 +65,28 @@ def split(search: Search, most: int) -> Run:
                 return
             log_shares += np.log(np.bincount(replicate, passing) / (chains * length))
             seeds = np.concatenate([systematic(rng, passing & (replicate == k), chains) for k in range(_REPLICATES)])
-            links = [(z[seeds], _rows(values, seeds))]
+            links = [_rows((z, values), seeds)]
             for _ in range(length - 1):
                 links.append(_moved_above(search, *links[-1], level))
             z, values = _joined(links)
 
-    return final.tallied(search, evaluator, batches(), PointSet("replicates", n, _REPLICATES))
+    run = final.tallied(search, evaluator, batches(), PointSet("replicates", n, _REPLICATES))
+    return run._replace(fallback="splitting, since no proposal fits")
 
 
-def _rows(values: Values, chosen: np.ndarray) -> Values:
-    return jax.tree.map(lambda leaf: leaf[chosen], values)
+def _rows(link: _Link, chosen: np.ndarray) -> _Link:
+    return jax.tree.map(lambda leaf: leaf[chosen], link)
 
 
-def _joined(links: list[tuple[np.ndarray, Values]]) -> tuple[np.ndarray, Values]:
+def _joined(links: list[_Link]) -> _Link:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *links)
 
 
-def _moved_above(search: Search, z: np.ndarray, values: Values, level: splitting.Level) -> tuple[np.ndarray, Values]:
+def _moved_above(search: Search, z: np.ndarray, values: Values, level: splitting.Level) -> _Link:
     """The move keeps the standard normal, so it is accepted wherever it stays above the level."""
     proposed = moves.crank_nicolson_step(search.rng, z, level.step)
-    both = _joined([(z, values), (proposed, new := search.evaluator.values(proposed))])
+    new = search.evaluator.values(proposed)
+    both = _joined([(z, values), (proposed, new)])
     return _rows(both, np.arange(len(z)) + len(z) * (new.value > level.height))
 
 
@@ -91,10 +95,11 @@ def anneal(search: Search, most: int) -> Run | None:
     rng, evaluator, aim, sample = search.rng, search.evaluator, search.aim, search.sample()
     if sample is None:
         return None
-    end, count, d = search.budget.spent + most, evaluator.cost(search.budget.walkers), search.space.dimension
+    end = search.budget.spent + most
+    count, d = evaluator.cost(search.budget.walkers), search.space.dimension
     allowance = Allowance(search.budget, search.budget.spent, search.budget.spent + _SCHEDULING * most)
     reference = sample.gaussian().widened(ellipsoids.widening(d))
-    if not allowance.covers(4 * count * smc.move_cost(d)):
+    if not allowance.covers(_FEWEST_STAGES * count * smc.move_cost(d)):
         return None
     start = evaluator.points(reference.coloured(rng.standard_normal((count, d))), aim)
     if np.all(aim.log_h(start) == -np.inf):
@@ -115,11 +120,13 @@ def anneal(search: Search, most: int) -> Run | None:
             for stage in schedule:
                 if stage.bridge.power > power:
                     log_weights += (stage.bridge.power - power) * (aim.log_h(points) - reference.log_density(points.z))
-                points, power = stage.moved(rng, evaluator, points)[0], stage.bridge.power
+                    power = stage.bridge.power
+                points, _ = stage.moved(rng, evaluator, points)
             log_s = np.where(log_weights == -np.inf, np.inf, aim.log_h(points) - log_weights)
             yield Batch(points.z, evaluator.values(points.z), log_s, np.zeros(len(points), int))
 
-    return final.tallied(search, evaluator, batches(), PointSet("iid", chains, 1))
+    run = final.tallied(search, evaluator, batches(), PointSet("iid", chains, 1))
+    return run._replace(fallback="annealed importance sampling, since no proposal fits")
 
 
 def _refined(stages: list[smc.Stage], substages: int) -> Iterator[smc.Stage]:

@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxis.core.arrays import log_sum, on_host
 from jaxis.core.pytree import Tree
+from jaxis.diagnostics import rounding
 from jaxis.diagnostics.status import Status
 from jaxis.engine.loop import Doubts
 from jaxis.engine.points import PointSet
+from jaxis.engine.summary import Fields
 from jaxis.problems import Risk
 from jaxis.solver import layout, pilots, risk
 from jaxis.solver.evaluator import Evaluator, Values
 from jaxis.solver.families.law import Law, Standard
 from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
 from jaxis.solver.search import Search
+from jaxis.targets.regions import Region
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
@@ -25,12 +28,18 @@ _FAR_BELOW = 8.0
 """A draw is far from the mass if its log density is this much below that of any point that holds some."""
 _MARGIN = 1.6
 """A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
-_MOST_GROWTH = 8
+_FIRST_PILOTS, _MOST_GROWTH = 4, 8
+"""The first run is as long as so many pilots. An error may fall faster than a root, so runs grow step by step."""
+_MOST_EXCESS = 1e6
+"""Keeps the size that a run with no hits asks for finite."""
 _FASTEST_RATE = 1.5
 """No point set does better than an error of n to minus this power."""
 _LONG_RUN = 2**18
 """A shorter one says too little about the rate to give up on."""
-_ORDINARY_COARSENESS = 16
+_MEASURED_DRAWS, _FEWEST_MEASURED, _RANGE_IN_WIDTHS = 256, 8, 5
+"""The heaviest draws show the width of the mass, of which so many normal ones span about that many deviations."""
+_FAINT = 0.01
+"""A point of the sample holds no mass if it has less than this share of an even weight."""
 
 
 class Batch(NamedTuple):
@@ -45,33 +54,34 @@ class Batch(NamedTuple):
 
 
 class Run(NamedTuple):
-    fields: dict[str, Any]
+    fields: Fields
     """Those of an `Estimate`."""
     n: int
     draws: tuple[Tree, np.ndarray]
     log_integral: float
     """Of h."""
     forgiven: int
+    """The draws that overflowed far from the mass."""
+    fallback: str | None = None
+    """The name of the method, if it is not importance sampling."""
 
 
 def tallied(
     search: Search, evaluator: Evaluator, batches: Iterable[Batch], points: PointSet, weighted: bool = True
 ) -> Run:
     aim, problem = search.aim, evaluator.problem
-    ledger, reservoir, chunks = Ledger(evaluator, points), Reservoir(search.rng, evaluator.like.x), []
+    ledger, reservoir = Ledger(evaluator, points), Reservoir(search.rng, evaluator.like.x)
+    chunks: list[Chunk] = []
     log_total, forgiven = -math.inf, 0
     for batch in batches:
         chunk = Chunk.of(batch.values, batch.log_s, batch.group)
         if not evaluator.event:
             lost = chunk.not_finite(problem.log) & batch.far
-            chunk, forgiven = (
-                chunk._replace(log_weight=np.where(lost, -np.inf, chunk.log_weight)),
-                forgiven + lost.sum(),
-            )
+            chunk = chunk.without(lost)
+            forgiven += lost.sum()
         seen = evaluator.as_points(batch.z, batch.values)
-        log_total = np.logaddexp(
-            log_total, log_sum(np.nan_to_num(aim.log_h(seen) - batch.log_s, nan=-np.inf, neginf=-np.inf))
-        )
+        log_terms = np.nan_to_num(aim.log_h(seen) - batch.log_s, nan=-np.inf, neginf=-np.inf)
+        log_total = np.logaddexp(log_total, log_sum(log_terms))
         log_sizes = 0 if ledger.self_normalized else aim._replace(mean_excesses=None).log_outputs(seen.heights).max(1)
         reservoir.add((batch.values.x, seen.score), chunk.log_weight + log_sizes)
         if isinstance(problem, Risk):
@@ -93,20 +103,21 @@ def _coarseness(evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float
     """As `rounding.coarseness`, from the draws that hold the mass."""
     if any(function.blurred for function in evaluator.problem._functions()):
         return math.inf
-    if not getattr(
-        evaluator.problem.target, "_is_box", True
-    ):  # A matrix may have entries that are constant but for rounding.
+    target = evaluator.problem.target
+    if isinstance(target, Region) and not target._is_box:  # A matrix may have entries that only rounding moves.
         return 0.0
-    eps, worst = float(np.finfo(evaluator.dtype).eps), 0.0
-    heavy = np.argsort(-log_weights)[: min(np.count_nonzero(log_weights > -np.inf), 256)]
-    for leaf in jax.tree.leaves(x) if len(heavy) > 8 else []:
+    eps, worst = evaluator.epsilon, 0.0
+    heavy = np.argsort(-log_weights)[: min(np.count_nonzero(log_weights > -np.inf), _MEASURED_DRAWS)]
+    if len(heavy) <= _FEWEST_MEASURED:
+        return 0.0
+    for leaf in jax.tree.leaves(x):
         if leaf.dtype.kind == "f":
             low, high = leaf[heavy].min(0).astype(float), leaf[heavy].max(0).astype(float)
+            half_gap = np.abs(low + high) / 2 * eps / 2
+            width = (high - low) / _RANGE_IN_WIDTHS
             # A fixed input, or a count held as a float, has no width to resolve.
-            worst = max(
-                worst, np.max(np.abs(low + high) / 2 * eps / 2 / ((high - low) / 5), where=high > low, initial=0)
-            )
-    return worst if worst > _ORDINARY_COARSENESS * eps else 0.0
+            worst = np.max(half_gap / width, where=width > 0, initial=worst)
+    return worst if worst > rounding.ORDINARY * eps else 0.0
 
 
 def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
@@ -114,18 +125,13 @@ def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
     evaluator, law = trial.evaluator, trial.law
     most = min(most, risk.MOST_DRAWS) if isinstance(evaluator.problem, Risk) else most
     smooth = not evaluator.event and np.all(trial.independent > _SMOOTH_GAIN * trial.shown)
-    plan = layout.within(
-        most // evaluator.batch * evaluator.batch,
-        _SMOOTH_GROUPS if smooth else _GROUPS,
-        law.shares,
-        pilots.width_of(evaluator),
-    )
+    groups = _SMOOTH_GROUPS if smooth else _GROUPS
+    plan = layout.within(most // evaluator.batch * evaluator.batch, groups, law.shares, pilots.width_of(evaluator))
     far_below = _least_log_density(search, law) - _FAR_BELOW if evaluator is search.evaluator else -math.inf
 
     def batches() -> Iterator[Batch]:
-        for z, log_factor, group in _in_whole_batches(
-            plan.draws(search.rng, law, evaluator.dimension), evaluator.batch
-        ):
+        chunks = plan.draws(search.rng, law, evaluator.dimension)
+        for z, log_factor, group in _in_whole_batches(chunks, evaluator.batch):
             log_q = law.log_density(z)
             yield Batch(z, evaluator.values(z), log_q - log_factor, group, log_q < far_below)
 
@@ -149,14 +155,14 @@ def _least_log_density(search: Search, law: Law) -> float:
     sample = search.sample()
     if sample is None:
         return -math.inf
-    return float(law.log_density(sample.z[sample.weights > 0.01 / len(sample.z)]).min())
+    return float(law.log_density(sample.z[sample.weights > _FAINT / len(sample.z)]).min())
 
 
 class Tolerance(NamedTuple):
     rtol: float
     atol: float
 
-    def excess(self, fields: dict[str, Any]) -> float:
+    def excess(self, fields: Fields) -> float:
         """The largest ratio of a standard error to what is allowed, even where they underflow."""
         stderr, log_value = on_host(fields["stderr"]), on_host(fields["log_value"])
         log_stderr = np.where(stderr > 0, np.log(stderr), np.log(on_host(fields["rel_stderr"])) + log_value)
@@ -171,21 +177,17 @@ def to_tolerance(search: Search, trial: pilots.Trial, tolerance: Tolerance, *, i
 
     To stop at the first run whose error happens to look small would make the interval too short.
     """
-    least = 4 * pilots.least_draws(trial.evaluator)
+    least = _FIRST_PILOTS * pilots.least_draws(trial.evaluator)
     n, needed = least, math.inf
     while 2 * n <= search.budget.left:
         run = sampled(search, trial, n)
         excess = tolerance.excess(run.fields)
         hopeless = n >= _LONG_RUN and n * excess ** (1 / _FASTEST_RATE) > search.budget.left
-        capped = run.n < n // 2
-        if (
-            (n >= needed and excess <= 1)
-            or (hopeless and not insist)
-            or capped
-            or run.fields["status"] & Status.NOT_FINITE
-        ):
+        succeeded = n >= needed and excess <= 1
+        cannot_improve = run.n < n // 2 or run.fields["status"] & Status.NOT_FINITE  # A risk measure's run is capped.
+        if succeeded or cannot_improve or (hopeless and not insist):
             return run
         search.piloted += trial.evaluator.cost(run.n)
-        needed = run.n * (_MARGIN * min(excess, 1e6)) ** 2
+        needed = run.n * (_MARGIN * min(excess, _MOST_EXCESS)) ** 2
         n = max(math.ceil(min(needed, _MOST_GROWTH * n)), least)
     return sampled(search, trial, search.budget.left)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxis.distributions.autoregressive import MOST_BLOCKS
 from jaxis.solver import modes
-from jaxis.solver.clouds import Aim
+from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.clustering import Sample
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.sampling import systematic
@@ -14,9 +14,13 @@ from jaxis.solver.sampling import systematic
 PROBES = 6
 """The points at which a Hessian is taken."""
 _MOST_INPUTS, _MOST_PARENTS = 32, 4
+"""The coordinates that may act on others, and those that a first guess regresses each on. More only add noise."""
+_NECK_SHARE = 0.01
+"""A probe may lie in a funnel's neck, so its differences take this share of the whole sample's width as theirs."""
 _WEAKEST_LINK = 0.25
 """A partial correlation that counts, times the root of the dimension. Each of a hub's many links is that weak."""
 _HUB = 4
+"""The links that make a coordinate a likely hyperparameter."""
 
 
 class Blocks(NamedTuple):
@@ -31,26 +35,42 @@ class Blocks(NamedTuple):
 def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample) -> Blocks:
     d, weights = evaluator.dimension, sample.weights / sample.weights.sum()
     offsets = sample.z - weights @ sample.z
-    widths = np.sqrt(weights @ offsets**2) + 1e-30
+    widths = np.sqrt(weights @ offsets**2) + np.finfo(np.float32).tiny
     probes = evaluator.points(sample.z[systematic(rng, weights, PROBES)], aim)
-    hessians = np.array([modes.curvature(evaluator, aim, probes[k : k + 1], widths / 100) for k in range(PROBES)])
-    roots = np.sqrt(np.abs(np.diagonal(hessians, 0, 1, 2)) + widths**-2)
-    correlations = np.nan_to_num(hessians / roots[:, None] / roots[..., None]).clip(-1, 1) * (1 - np.eye(d))
-    strengths = np.abs(correlations).max(0)
-    linked, varying = (measure > _WEAKEST_LINK / np.sqrt(d) for measure in (strengths, correlations.std(0)))
+    correlations = _partial_correlations(evaluator, aim, probes, widths)
+    strengths, weakest = np.abs(correlations).max(0), _WEAKEST_LINK / np.sqrt(d)
+    linked = strengths > weakest
+    nonlinear = correlations.std(0) > weakest  # Such a link counts twice.
 
-    skew, kurtosis = weights @ (offsets / widths) ** 3, weights @ (offsets / widths) ** 4 - 3
-    order = _hubs_first(1 * linked + varying, linked.sum(1) >= _HUB, skew**2 + kurtosis**2 / 4)
-    levels = np.zeros(d, int)
-    for place, j in enumerate(order):
-        above = order[:place][linked[j, order[:place]]]
-        drives_others = linked[j, order[place:]].any()
-        levels[j] = min(levels[above].max(initial=-1) + 1 if drives_others else d, min(d, MOST_BLOCKS) - 1)
-    order, inputs = order[np.argsort(levels[order], kind="stable")], min(d - 1, _MOST_INPUTS)
-    levels, strengths = levels[order], (strengths * linked)[order][:, order[:inputs]]
-    strengths *= levels[:inputs] < levels[:, None]
-    parents = [np.argsort(-row)[: min(np.count_nonzero(row), _MOST_PARENTS)] for row in strengths]
+    skew = weights @ (offsets / widths) ** 3
+    kurtosis = weights @ (offsets / widths) ** 4 - 3
+    oddness = skew**2 + kurtosis**2 / 4  # Jarque and Bera's.
+    order = _hubs_first(1 * linked + nonlinear, linked.sum(1) >= _HUB, oddness)
+    levels = _levels(order, linked)
+    order = order[np.argsort(levels[order], kind="stable")]
+    levels, inputs = levels[order], min(d - 1, _MOST_INPUTS)
+    from_inputs = (strengths * linked)[order][:, order[:inputs]] * (levels[:inputs] < levels[:, None])
+    parents = [np.argsort(-row)[: min(np.count_nonzero(row), _MOST_PARENTS)] for row in from_inputs]
     return Blocks(order, levels, parents, inputs)
+
+
+def _partial_correlations(evaluator: Evaluator, aim: Aim, probes: Points, widths: np.ndarray) -> np.ndarray:
+    """At each probe, up to sign, and with zeros on the diagonal."""
+    local = _NECK_SHARE * widths
+    hessians = np.array([modes.curvature(evaluator, aim, probes[k : k + 1], local) for k in range(len(probes))])
+    roots = np.sqrt(np.abs(np.diagonal(hessians, 0, 1, 2)) + widths**-2)
+    return np.nan_to_num(hessians / roots[:, None] / roots[..., None]).clip(-1, 1) * (1 - np.eye(len(widths)))
+
+
+def _levels(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """Each coordinate's block: the one after those that drive it, or the last if it drives no other."""
+    last = min(len(order), MOST_BLOCKS) - 1
+    levels = np.full(len(order), last)
+    for place, j in enumerate(order):
+        drivers = order[:place][linked[j, order[:place]]]
+        if linked[j, order[place:]].any():
+            levels[j] = min(levels[drivers].max(initial=-1) + 1, last)
+    return levels
 
 
 def _hubs_first(links: np.ndarray, is_hub: np.ndarray, oddness: np.ndarray) -> np.ndarray:

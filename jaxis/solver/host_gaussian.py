@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxis.core.arrays import TINY
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
 
 _FEW_DIMENSIONS = 32
@@ -54,6 +55,11 @@ class Gaussian:
             self._last = z, np.einsum("ij,ij->j", offsets, offsets)
         return self._last[1]
 
+    def holds(self, z: np.ndarray, deviations: float) -> np.ndarray:
+        """Which points have a squared distance within so many deviations of that of a draw."""
+        d = len(self.loc)
+        return self.squares(z) < d + deviations * math.sqrt(2 * d)
+
     def _offsets(self, z: np.ndarray) -> np.ndarray:
         centre = self.inverse @ self.loc
         if np.abs(centre).max() > _FAR:
@@ -90,11 +96,11 @@ def log_standard(z: np.ndarray) -> np.ndarray:
 def james_stein(signal: np.ndarray, noise: float) -> np.ndarray:
     """`signal`, shrunk by what errors of variance `noise` explain of it. Entries that stand out are left alone."""
     faint = signal**2 < 2 * math.log(signal.size + 1) * noise * _EDGE_MARGIN
-    if faint.sum() <= 3:
+    if faint.sum() <= 3:  # Stein's gain begins at four, once their mean is estimated too.
         return signal
     common = signal[faint].mean()
     gaps = signal - common
-    kept = max(1 - (faint.sum() - 3) * noise / max(float(gaps[faint] @ gaps[faint]), 1e-300), 0)
+    kept = max(1 - (faint.sum() - 3) * noise / max(float(gaps[faint] @ gaps[faint]), TINY), 0)
     return np.where(faint, common + kept * gaps, signal)
 
 
@@ -110,7 +116,7 @@ def fitted(z: np.ndarray, weights: np.ndarray, count: float) -> Gaussian:
     mean = weights @ z
     offsets = z - mean
     covariance = (offsets.T * weights) @ offsets
-    widths = np.maximum(np.sqrt(np.diag(covariance)), np.maximum(np.abs(mean) * 1e-14, 1e-150))
+    widths = np.maximum(np.sqrt(np.diag(covariance)), np.maximum(np.abs(mean) * _FINEST / 10, TINY**0.5))
     variances, vectors = np.linalg.eigh(covariance / widths / widths[:, None])
     noisy = _within_noise(variances, d / count, (d - 1) * weights.max())
     if noisy.any():
@@ -121,8 +127,8 @@ def fitted(z: np.ndarray, weights: np.ndarray, count: float) -> Gaussian:
     if variances.min() > _THIN:  # Otherwise the narrow directions depend on the exact widths.
         widths = np.exp(typical + james_stein(np.log(widths) - typical, 0.5 / count))
         mean = widths * james_stein(mean / widths, 1 / count)
-    parameters = d * (2 + min(np.count_nonzero(~noisy), (d - 1) / 2))
-    return Gaussian(mean, root_of(widths, vectors, variances), parameters)
+    directions = min(np.count_nonzero(~noisy), (d - 1) / 2)
+    return Gaussian(mean, root_of(widths, vectors, variances), parameters=d * (2 + directions))
 
 
 def _within_noise(eigenvalues: np.ndarray, ratio: float, spike: float) -> np.ndarray:
@@ -131,7 +137,7 @@ def _within_noise(eigenvalues: np.ndarray, ratio: float, spike: float) -> np.nda
     The heaviest point adds `spike` along its own direction.
     """
     reach, level = _EDGE_MARGIN * math.sqrt(ratio), 1.0
-    for _ in range(2):
+    for _ in range(2):  # The level of the noise is the mean of the eigenvalues within its own edge.
         level = eigenvalues[eigenvalues <= max(level * (1 + reach) ** 2, eigenvalues[0])].mean()
     level = level if level > _NARROWEST or reach < 1 else 1.0
     above_lower_edge = (eigenvalues >= level * (1 - reach) ** 2) | (reach >= 1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis.core.arrays import TINY
 from jaxis.engine import sobol
 from jaxis.solver.budget import power_of_two_below
 from jaxis.solver.families.law import Law
@@ -52,7 +53,7 @@ class Layout(NamedTuple):
 
     def draws(self, rng: np.random.Generator, law: Law, dimension: int) -> Iterator[Drawn]:
         small = np.where(self.counts == 0, law.shares, 0)
-        due = self.counts + small * self.by_lot / max(small.sum(), 1e-300)
+        due = self.counts + small * self.by_lot / max(small.sum(), TINY)
         log_factors = np.log(law.shares * self.block_size / due)
         for first in range(0, self.blocks, self.blocks_at_once):
             blocks = np.arange(first, min(first + self.blocks_at_once, self.blocks))
@@ -70,13 +71,12 @@ def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Lay
     by_lot = min(int(np.ceil(shares[small].sum() * size)), size)
     counts = np.where(small, 0, [power_of_two_below(due) for due in shares * size])
     room = size - by_lot - counts.sum()
-    for k in np.argsort(counts / shares):
+    for k in np.argsort(counts / shares):  # Those that were rounded down the most are doubled first.
         if counts[k] <= room:
-            room, counts[k] = room - counts[k], 2 * counts[k]
+            room -= counts[k]
+            counts[k] *= 2
     blocks = most // (counts.sum() + by_lot)
-    groups = (
-        blocks
-        if blocks < 4 * fewest_groups
-        else min(range(2 * fewest_groups, 4 * fewest_groups), key=lambda groups: blocks % groups)
-    )
+    groups = blocks
+    if blocks >= 4 * fewest_groups:  # Each group takes several, and as few as can be are left over.
+        groups = min(range(2 * fewest_groups, 4 * fewest_groups), key=lambda groups: blocks % groups)
     return Layout(counts, by_lot, int(groups), int(blocks - blocks % groups), width)

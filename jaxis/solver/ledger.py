@@ -1,7 +1,7 @@
 """From a run's draws to its estimate, by the engine's own moments and summary, run on the host."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,15 @@ from jaxis.core.pytree import Tree, size
 from jaxis.engine import moments, summary, terms
 from jaxis.engine.loop import LANES, Doubts, Tally
 from jaxis.engine.points import PointSet
+from jaxis.engine.summary import Fields
 from jaxis.solver import sampling
 from jaxis.solver.clouds import Aim
 from jaxis.solver.evaluator import Evaluator, Values
 
 _MOST_DRAWS, _MOST_DRAWN_NUMBERS = 20_000, 2**22
 """The size of `Solution.draws`."""
+_SLACK = 3
+"""The draws are thinned only when there are this many times too many, which spreads the cost."""
 _MASS_BEYOND = 10.0
 """Past the last float before a singular limit lies up to about this many times the mass that the float stands for."""
 
@@ -34,6 +37,9 @@ class Chunk(NamedTuple):
         log_weight = np.where(values.log_density == -np.inf, -np.inf, values.log_density - log_s)
         return cls(log_weight, values.value, values.mark, group)
 
+    def without(self, dropped: np.ndarray) -> "Chunk":
+        return self._replace(log_weight=np.where(dropped, -np.inf, self.log_weight))
+
     def not_finite(self, log: bool) -> np.ndarray:
         leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(self.value)]
         finite = np.all([np.all(leaf < np.inf if log else np.isfinite(leaf), 1) for leaf in leaves], 0)
@@ -49,9 +55,8 @@ class Ledger:
         self.tally: Tally | None = None
 
     def add(self, chunk: Chunk, outputs: Tree) -> None:
-        outputs = jax.tree.map(
-            lambda leaf: np.moveaxis(leaf if leaf.dtype == bool else leaf.astype(float), 0, -1), outputs
-        )
+        outputs = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float), outputs)
+        outputs = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), outputs)
         drawn = terms.Drawn(chunk.log_weight, outputs)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), outputs)
         self.form = terms.Form(shapes, self.problem.log, self.self_normalized)
@@ -63,9 +68,8 @@ class Ledger:
         present, lanes = np.unique(chunk.group), min(self.points.n, LANES)
         membership = 1.0 * (chunk.group[:, None] == present)
         marks = None if chunk.mark is None else moments.Marks(chunk.mark, chunk.log_weight)
-        new = moments.of_chunk(
-            terms.rows(self.form, drawn, pivot), self.form.paired, membership, lanes, first % lanes, marks
-        )
+        rows = terms.rows(self.form, drawn, pivot)
+        new = moments.of_chunk(rows, self.form.paired, membership, lanes, first % lanes, marks)
         new = moments.among_all(new, present, self.points.groups)
         self.tally = Tally(new if self.tally is None else moments.merge(self.tally.moments, new), pivot)
 
@@ -76,7 +80,7 @@ class Ledger:
         shown = np.sum(m.group_offset**2, 1) * self.points.n * groups / (groups - 1)
         return m.variance / m.magnitude**2, shown / m.magnitude**2
 
-    def concluded(self, doubts: Doubts) -> dict[str, Any]:
+    def concluded(self, doubts: Doubts) -> Fields:
         """The fields of an `Estimate`."""
         assert self.tally is not None
         tallied = self.tally.moments
@@ -107,19 +111,23 @@ class Reservoir:
         priority = sampling.priorities(self.rng, log_weights)
         kept = np.flatnonzero(priority > self.floor) if self.parts else np.arange(len(priority))
         self.parts.append(jax.tree.map(lambda leaf: leaf.take(kept, 0), (x, log_weights, priority)))
-        if sum(len(part[1]) for part in self.parts) > 3 * self.most:
+        if sum(len(part[1]) for part in self.parts) > _SLACK * self.most:
             self._thin()
 
     def _thin(self) -> None:
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.parts)
-        kept, floor = sampling.by_priority(whole[2], self.most)
-        kept = kept if len(kept) >= 2 else np.flatnonzero(whole[2] >= largest(whole[2], 2)[1])[: self.most]
-        self.parts, self.floor = [jax.tree.map(lambda leaf: leaf.take(kept, 0), whole)], max(floor, self.floor)
+        priority = whole[2]
+        kept, floor = sampling.by_priority(priority, self.most)
+        if len(kept) < 2:  # A weighted sample needs two points, even if they have no weight.
+            kept = np.flatnonzero(priority >= largest(priority, 2)[1])[: self.most]
+        self.parts = [jax.tree.map(lambda leaf: leaf.take(kept, 0), whole)]
+        self.floor = max(floor, self.floor)
 
     def sample(self) -> tuple[Tree, np.ndarray]:
         """The points in random order, and their log weights, of which the largest is 0."""
         self._thin()
         x, log_weights, _ = self.parts[0]
-        log_weights, order = np.maximum(log_weights, self.floor), self.rng.permutation(len(log_weights))
+        log_weights = np.maximum(log_weights, self.floor)
+        order = self.rng.permutation(len(log_weights))
         top = log_weights.max()
         return jax.tree.map(lambda leaf: leaf[order], x), log_weights[order] - (top if top > -np.inf else 0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis.core.arrays import TINY
 from jaxis.solver import host_gaussian
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clouds import Aim, Points
@@ -14,29 +15,42 @@ from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.space import Space
 
+SHARE = 0.06
+"""The most that climbing may take of the effort."""
 _MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
 """Modes times dimensions set the time of a mixture's density."""
 _WELL_MET = 8
 """While a mode with some of the mass has been met fewer times than this, there may be rarer ones (Good and Turing)."""
-_MOST_STARTS = 64
+_MOST_STARTS, _FEWEST_STEPS = 64, 8
+"""In a round, which is begun only if the allowance covers so many steps and Hessians."""
+_START_POWERS = (-0.5, 1)
+"""Starts range between these powers of an axis's first width, since a small scale is as likely as a large one."""
 _JITTER = 1e-4
 """Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
 _MEMORY = 12
 """The steps that L-BFGS remembers."""
 _SUFFICIENT = 1e-4
 """Armijo's share of the promised gain that a step must make."""
+_BACKTRACK, _SHORTEST = 4, 1e-12
+"""A step that fails is shortened by this factor, down to that, and one that finds no curvature is lengthened."""
+_LEAST_CURVATURE = 1e-6
+"""Of the promised gain. A step that turns the slope by less teaches L-BFGS nothing."""
+_LAST_FEW = 0.1
+"""The climbs are stopped when this share is left, since each step would still cost a whole batch."""
 _SETTLED = 1e-4
 """A climb ends when the gain in log h that it still expects is below this."""
-_NUDGE = 1e-2
-"""The step of a difference of gradients, in widths of the mode."""
+_NUDGE, _LEAST_FLOATS = 1e-2, 100
+"""The step of a difference of gradients, in widths of the mode, and in gaps between floats."""
 _SAME_MODE = 2.0
 """A climb whose Newton step would end within this squared distance of a mode is on its way there."""
 _ARRIVED = 0.05
 """A longer squared Newton step is checked, since on a curved ridge it leads nowhere."""
 _MOST_FAILURES = 3
+"""The ends are taken highest first, so after these the rest are unlikely to be worth a Hessian."""
 _NEGLIGIBLE = np.log(1e-7)
 """A mode with less of the mass is dropped."""
 _SETTLED_SHARE = 0.005
+"""Modes that are seldom met may hold this much of the mass when the search ends."""
 
 
 class Mode(NamedTuple):
@@ -67,13 +81,15 @@ def find(
     count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
     # Each given peak is climbed often, since it is no chance find.
     given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (_WELL_MET, 1))
-    while allowance.covers(8 * evaluator.cost(count + len(given) + space.dimension)):
-        widths = space.spread ** rng.uniform(-0.5, 1, (count, 1))
+    while allowance.covers(_FEWEST_STEPS * evaluator.cost(count + len(given) + space.dimension)):
+        widths = space.spread ** rng.uniform(*_START_POWERS, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, space.dimension))])[: max(count, len(given))]
         ends, widths = _climb(evaluator, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
-        known, summit = len(modes), aim.log_h(ends).max(initial=summit)
+        summit = aim.log_h(ends).max(initial=summit)
+        known = len(modes)
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
-        quiet, given = 0 if len(modes) > known else quiet + 1, given[:0]
+        quiet = 0 if len(modes) > known else quiet + 1
+        given = given[:0]
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         settled = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
         # Where there are several modes there may be more, so each earns another round.
@@ -90,23 +106,23 @@ def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowa
     points = evaluator.points(starts, aim)
     points = points[aim.log_h(points) > -np.inf]
     steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
-    variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), 1e-100)
+    variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), TINY**0.5)
     length, active = np.ones(len(points)), np.ones(len(points), bool)
     reserve = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)  # For the Hessians.
     while active.any() and allowance.covers(evaluator.cost(len(points)) + reserve):
         step = length[:, None] * _direction(points.slope, steps, turns, variance)
         promised = _dot(step, points.slope)
-        active &= (promised > _SETTLED * length) & (length > 1e-12) & np.isfinite(promised)
-        if active.mean() < 0.1:  # The last few would each cost a whole batch.
+        active &= (promised > _SETTLED * length) & (length > _SHORTEST) & np.isfinite(promised)
+        if active.mean() < _LAST_FEW:
             break
         trial = evaluator.points(points.z + np.where(active[:, None], step, 0), aim)
         better = active & (aim.log_h(trial) - aim.log_h(points) >= _SUFFICIENT * promised)
         turn = points.slope - trial.slope
-        curved = better & (_dot(step, turn) > 1e-6 * promised)
+        curved = better & (_dot(step, turn) > _LEAST_CURVATURE * promised)
         steps[:, curved] = np.concatenate([steps[1:, curved], step[None, curved]])
         turns[:, curved] = np.concatenate([turns[1:, curved], turn[None, curved]])
         variance = np.where(curved, _dot(step, turn) / _dot(turn, turn), variance)
-        length = np.where(curved, 1, np.where(better, 4 * length, length / 4))
+        length = np.where(curved, 1, np.where(better, length * _BACKTRACK, length / _BACKTRACK))
         points = points.replaced(better, trial)
     return points, np.sqrt(np.where(steps[-1].any(1), variance, np.minimum(variance, _JITTER**2)))
 
@@ -119,7 +135,8 @@ def _direction(slope: np.ndarray, steps: np.ndarray, turns: np.ndarray, variance
     """Nocedal's two loops. An empty slot of the memory is all zeros."""
     curvatures = _dot(steps, turns)
     used = np.flatnonzero(curvatures.any(1))
-    inverses, direction, shares = np.where(curvatures > 0, 1 / curvatures, 0), slope, {}
+    inverses = np.where(curvatures > 0, 1 / curvatures, 0)
+    direction, shares = slope, {}
     for slot in used[::-1]:
         shares[slot] = inverses[slot] * _dot(steps[slot], direction)
         direction = direction - shares[slot][:, None] * turns[slot]
@@ -146,9 +163,8 @@ def _merged(
     while waiting.any() and failures < _MOST_FAILURES and len(modes) < most and allowance.covers(cost):
         best = int(np.argmax(np.where(waiting, heights, -np.inf)))
         mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
-        mode = (
-            None if mode is None or any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes) else mode
-        )
+        if mode is not None and any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes):
+            mode = None
         if mode is not None:
             modes.append(met(mode))
         waiting[best] = False
@@ -159,7 +175,7 @@ def _merged(
 
 def curvature(evaluator: Evaluator, aim: Aim, point: Points, widths: np.ndarray | float) -> np.ndarray:
     """Minus the Hessian of log h at one point, from differences of gradients."""
-    nudges = np.maximum(_NUDGE * widths, np.abs(point.z[0]) * 100 * np.finfo(evaluator.dtype).eps)
+    nudges = np.maximum(_NUDGE * widths, np.abs(point.z[0]) * _LEAST_FLOATS * evaluator.epsilon)
     differences = (point.slope - evaluator.points(point.z + np.diag(nudges), aim).slope) / nudges[:, None]
     return (differences + differences.T) / 2
 

@@ -13,6 +13,13 @@ from jaxis.solver.host_gaussian import Gaussian
 _JITTER = 4.0
 """Each particle's step is smaller than the longest by a random factor up to this, since regions differ in scale."""
 _BEST_ACCEPTANCE = {"hamiltonian": 0.7, "crank_nicolson": 0.35}
+"""About those that theory finds best in many dimensions."""
+_LONGEST_STEP = {"hamiltonian": 2.0, "crank_nicolson": _JITTER}
+"""Beyond the first, a leapfrog step is unstable. At the second, even the shortest move is a fresh draw."""
+_ADAPTATION = 2
+"""The log step changes by this times the gap in acceptance, which settles within a few moves."""
+_HUGE = 1e100
+"""A slope whose square is still a float64."""
 _STEEPEST = 4.0
 """A particle whose squared slope is more than this many times the median counts for less in the metric."""
 
@@ -41,9 +48,7 @@ def _accepted(rng: np.random.Generator, old: Points, new: Points, log_ratio: np.
 
 
 def adapted(step: float, acceptance: float, move: str) -> float:
-    """The next step, up to one at which even the shortest move crosses the whole density."""
-    factor = np.exp(2 * (acceptance - _BEST_ACCEPTANCE[move]))
-    return min(step * factor, _JITTER if move == "crank_nicolson" else 2.0)
+    return min(step * float(np.exp(_ADAPTATION * (acceptance - _BEST_ACCEPTANCE[move]))), _LONGEST_STEP[move])
 
 
 def crank_nicolson_step(rng: np.random.Generator, normals: np.ndarray, step: float) -> np.ndarray:
@@ -107,7 +112,7 @@ def hamiltonian(
 
 def metric(spread: Gaussian, slopes: np.ndarray, count: float) -> np.ndarray:
     """A root for `hamiltonian`. The slopes show the width of each mode, where the spread shows that of all."""
-    slopes = np.clip(slopes @ spread.lower, -1e100, 1e100)
+    slopes = np.clip(slopes @ spread.lower, -_HUGE, _HUGE)
     squares = np.einsum("ij,ij->i", slopes, slopes)
     slopes = slopes / np.sqrt(np.maximum(squares / (_STEEPEST * np.median(squares) + 1), 1))[:, None]
     stiffness = host_gaussian.fitted(slopes, np.ones(len(slopes)), count).lower

@@ -12,7 +12,7 @@ from jaxis.solver import layout
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.law import Law, guarded
+from jaxis.solver.families.law import Law, core_of, guarded
 from jaxis.solver.families.marginals import Marginals
 from jaxis.solver.ledger import Chunk, Ledger, outputs_of
 from jaxis.solver.pool import Pool, relative_variance
@@ -26,6 +26,9 @@ _WORTH_ANOTHER = 0.7
 _WARY_SHARE = 0.3
 """What guards get of the first pilot run, to show what the core misses."""
 _MOST_PILOTS = 10
+"""A law that still gains after so many is better left to another family."""
+_ENOUGH, _ENOUGH_PER_AXIS = 50, 4
+"""The effective points that a refit needs before its gain, or the lack of one, can be believed."""
 _FITS_WELL = 0.02
 """A relative variance that another pilot would only polish."""
 
@@ -63,14 +66,11 @@ def pilot(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, law: Law, mo
     for drawn in plan.draws(rng, law, evaluator.dimension):
         values, log_q = evaluator.values(drawn.z), law.log_density(drawn.z)
         chunk = Chunk.of(values, log_q - drawn.log_factor, drawn.group)
-        failed = chunk.not_finite(evaluator.problem.log or evaluator.event)
-        ledger.add(
-            chunk._replace(log_weight=np.where(failed, -np.inf, chunk.log_weight)),
-            outputs_of(chunk.value, aim, evaluator),
-        )
+        chunk = chunk.without(chunk.not_finite(evaluator.problem.log or evaluator.event))
+        ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
         parts.append((evaluator.as_points(drawn.z, values), log_q, drawn.log_factor))
-    points = Points.joined([part[0] for part in parts])
-    log_q, log_factors = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+    each_points, each_log_q, each_log_factor = zip(*parts, strict=True)
+    points, log_q, log_factors = Points.joined(each_points), np.concatenate(each_log_q), np.concatenate(each_log_factor)
     if pool is not None:
         pool.add(law, points, log_q, log_factors)
     log_h = aim.log_h(points)
@@ -98,16 +98,18 @@ def adapted(
         if not allowance.covers(n):
             break
         # Marginals have many knots in their tails, which only their guard's draws can teach.
-        wary = not pool.informs(aim) or (not attempt and isinstance(getattr(law, "core", law), Marginals))
+        wary = not pool.informs(aim) or (not attempt and isinstance(core_of(law), Marginals))
         trial = pilot(rng, evaluator, aim, guarded(law, _WARY_SHARE) if wary else law, n, pool)
         if trial.variance > hopeless:
             break
-        before, law = pool.variance(trial.law, aim), pool.polished(law, aim)
-        after = pool.variance(law, aim)
+        before = pool.variance(trial.law, aim)
+        law = pool.polished(law, aim)
         trial = trial._replace(law=law)
+        gaining = pool.variance(law, aim) < _WORTH_ANOTHER * before and before >= _FITS_WELL
         assert pool.cloud is not None
-        starved = effective_size(pool.cloud.log_weights(aim)) < 50 + 4 * evaluator.dimension
-        if (after >= _WORTH_ANOTHER * before or before < _FITS_WELL) and not (starved and before < math.inf):
+        starved = effective_size(pool.cloud.log_weights(aim)) < _ENOUGH + _ENOUGH_PER_AXIS * evaluator.dimension
+        if not gaining and not (starved and before < math.inf):
             break
-        n = min(2 * n, _MOST_GROWTH * least, max(allowance.left // least, 1) * least) if starved else n
+        if starved:
+            n = min(2 * n, _MOST_GROWTH * least, max(allowance.left // least, 1) * least)
     return trial

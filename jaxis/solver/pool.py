@@ -12,12 +12,20 @@ from jaxis.solver.families.law import Law, Pull, guarded
 
 _POWERS = (2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.03, 0.01, 1e-3)
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""
-_MOST_REFITS, _LEAST_GAIN = 12, 0.03
+_MOST_REFITS, _MOST_TEMPERED_REFITS, _LEAST_GAIN = 12, 4, 0.03
+"""Refits go on while each takes this share off the loss. A tempered goal is not worth fitting closely."""
+_ENOUGH, _OF_ALL = 30, 1 / 3
+"""A power must leave this many effective points beyond one for each axis, or this share of all there are."""
 _GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16
 """The guards' share adds about itself to the variance. So they keep this part of the variance, up to this share."""
 _MOST_POINTS = 12_000
 """For a refit. They are those that matter most."""
-_DEEPEST, _HEAVIEST = 700.0, math.log(1000)
+_DEEPEST = 700.0
+"""Logarithms beyond this would leave the range of float64."""
+_HEAVIEST = math.log(1000)
+"""A larger weight marks a point that the law hardly reaches, and a refit should not rest on a few of those."""
+_LEAST_VARIANCE = 1e-14
+"""The rounding of a second moment near 1."""
 _CAPS = np.array([0.5, 0.75, 1.0])
 """Powers of a run's length at which its weights might as well be cut off."""
 _SEEN_MASS = 0.9
@@ -36,7 +44,8 @@ class Pool:
         """At the pool's points `z`. Only those that are new to the law cost anything."""
         known = self._known.get(id(law), (law, np.zeros(0)))[1]
         if len(known) < len(z):
-            self._known[id(law)] = law, (known := np.append(known, law.log_density(z[len(known) :])))
+            known = np.append(known, law.log_density(z[len(known) :]))
+            self._known[id(law)] = law, known
         return known
 
     def add(self, law: Law, points: Points, log_q: np.ndarray, log_factors: np.ndarray) -> None:
@@ -75,16 +84,20 @@ class Pool:
         def loss(log_q: np.ndarray) -> float:
             return relative_variance(goal, log_q, self.n) if power > 1 else _divergence(goal, log_q)
 
-        best = loss(log_q), law
-        for _ in range(_MOST_REFITS if power >= 1 else _MOST_REFITS // 3):
+        best, least = law, loss(log_q)
+        for _ in range(_MOST_REFITS if power >= 1 else _MOST_TEMPERED_REFITS):
             wanted, own = shares(_tilted(goal, log_q, max(power, 1))), shares(log_q)
-            law = law.refitted(Pull(z, wanted, own, 1 / max(power, 1), float(np.sum((wanted - own) ** 2))))
+            noise = float(np.sum((wanted - own) ** 2))
+            law = law.refitted(Pull(z, wanted, own, step=1 / max(power, 1), noise=noise))
             law = self._guarded(law, log_h, log_q)
             log_q = law.log_density(z) - log_s
-            last, best = best, min(best, (loss(log_q), law), key=lambda pair: pair[0])
-            if best[0] > (1 - _LEAST_GAIN) * last[0]:
+            now = loss(log_q)
+            gaining = now <= (1 - _LEAST_GAIN) * least
+            if now < least:
+                best, least = law, now
+            if not gaining:
                 break
-        return best[1]
+        return best
 
     def _guarded(self, law: Law, log_h: np.ndarray, log_q: np.ndarray) -> Law:
         return guarded(law, min(_GUARD_COST * relative_variance(log_h, log_q, self.n), _AMPLE_GUARDS))
@@ -100,14 +113,14 @@ class Pool:
 
 
 def _tilted(log_h: np.ndarray, log_q: np.ndarray, power: float) -> np.ndarray:
-    """q (h / q)^power, over s. A power above 1 is kept from resting on a few points that q hardly reaches."""
+    """q (h / q)^power, over s."""
     log_h, log_q = log_h - log_sum(log_h), np.maximum(log_q - log_sum(log_q), -_DEEPEST)
     log_weights = log_h - log_q if power <= 1 else np.minimum(log_h - log_q, _HEAVIEST)
     return np.where(log_h == -np.inf, log_h, log_h + (power - 1) * log_weights)
 
 
 def _power(log_h: np.ndarray, log_q: np.ndarray, dimension: int) -> float:
-    enough = min(30 + dimension, effective_size(_tilted(log_h, log_q, 0)) / 3)
+    enough = min(_ENOUGH + dimension, _OF_ALL * effective_size(_tilted(log_h, log_q, 0)))
     return next((power for power in _POWERS if effective_size(_tilted(log_h, log_q, power)) >= enough), _POWERS[-1])
 
 
@@ -124,13 +137,15 @@ def relative_variance(log_h: np.ndarray, log_q: np.ndarray, n: int) -> float:
     if not hit.any():
         return math.inf
     log_masses = log_h[hit] - log_sum(log_h[hit])
-    masses, weights = (
-        np.exp(log_masses),
-        np.exp(np.minimum(log_masses - log_q[hit] + log_sum(log_q) + _unseen(log_q), _DEEPEST)),
-    )
+    masses = np.exp(log_masses)
+    weights = np.exp(np.minimum(log_masses - log_q[hit] + log_sum(log_q) + _unseen(log_q), _DEEPEST))
+
+    def second_moment(cap: float) -> float:
+        bias = masses @ np.maximum(1 - cap / weights, 0)
+        return masses @ np.minimum(weights, cap) + n * bias**2
+
     caps = n**_CAPS if weights.max() > n ** _CAPS[0] else [math.inf]
-    moments = [masses @ np.minimum(weights, cap) + n * (masses @ np.maximum(1 - cap / weights, 0)) ** 2 for cap in caps]
-    return max(float(np.nan_to_num(min(moments), nan=n)) - 1, 1e-14)
+    return max(float(np.nan_to_num(min(map(second_moment, caps)), nan=n)) - 1, _LEAST_VARIANCE)
 
 
 def _divergence(log_h: np.ndarray, log_q: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 Each error is that of a mean at the estimated quantile, which the engine's summary gives, carried over to the score.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from jaxis.core.pytree import float_type
 from jaxis.diagnostics.status import Status
 from jaxis.engine.loop import Doubts
 from jaxis.engine.points import PointSet
+from jaxis.engine.summary import Fields
 from jaxis.problems import Risk, Shortfall
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.ledger import Chunk, Ledger
@@ -23,14 +24,13 @@ _WINDOW_ERRORS, _LEAST_WINDOW = 2.0, 0.02
 """The curve's slope is taken over this many errors of the tail, or over this share of it if that is more."""
 
 
-def measured(
-    evaluator: Evaluator, chunks: list[Chunk], points: PointSet, doubts: Doubts
-) -> tuple[dict[str, Any], float]:
+def measured(evaluator: Evaluator, chunks: list[Chunk], points: PointSet, doubts: Doubts) -> tuple[Fields, float]:
     """The fields of an `Estimate`, and the lowest quantile."""
     problem = evaluator.problem
     assert isinstance(problem, Risk)
     tails = np.asarray(problem.tail, float).ravel()
-    scores, log_weights = (np.concatenate([chunk[k] for chunk in chunks]).astype(float) for k in (1, 0))
+    scores = np.concatenate([chunk.value for chunk in chunks]).astype(float)
+    log_weights = np.concatenate([chunk.log_weight for chunk in chunks]).astype(float)
     log_total = log_sum(log_weights) if evaluator.self_normalized else np.log(points.n)
     order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, posinf=np.inf, neginf=-np.inf))
     scores, above = scores[order], np.cumsum(np.exp(log_weights[order] - log_total))
@@ -38,7 +38,7 @@ def measured(
     def quantile(tails: np.ndarray) -> np.ndarray:
         return scores[np.minimum(np.searchsorted(above, tails, side="right"), len(scores) - 1)]
 
-    def mean(outputs: Any) -> dict[str, Any]:
+    def mean(outputs: Callable[[np.ndarray], np.ndarray]) -> Fields:
         ledger = Ledger(evaluator, points)
         for chunk in chunks:
             ledger.add(chunk, outputs(chunk.value[:, None]))
@@ -57,7 +57,8 @@ def measured(
         # Woodruff's interval, which also holds at an atom.
         error = np.nan_to_num(fields["rel_stderr"], nan=1).clip(max=1)
         window = np.maximum(_WINDOW_ERRORS * error, _LEAST_WINDOW)
-        value, stderr = at, (quantile(tails * np.exp(-window)) - quantile(tails * np.exp(window))) / 2 * error / window
+        rise = quantile(tails * np.exp(-window)) - quantile(tails * np.exp(window))
+        value, stderr = at, rise / (2 * window) * error
     value = np.where(failed, np.nan, value)
     stderr = np.maximum(stderr, np.abs(value) * np.finfo(float_type()).eps / 2)
     own = {"value": value, "stderr": stderr, "log_value": np.log(np.abs(value)), "rel_stderr": stderr / np.abs(value)}

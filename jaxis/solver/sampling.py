@@ -2,13 +2,15 @@
 
 import numpy as np
 
+CENTRAL = (0.16, 0.5, 0.84)
+"""The quantiles that lie one deviation apart under a normal."""
+
 
 def systematic(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
     """`count` indices in rising order. Each comes as often as its weight asks, to within one."""
     ends = np.cumsum(weights)
-    return np.searchsorted(ends, (np.arange(count) + rng.random()) / count * ends[-1], side="right").clip(
-        max=len(ends) - 1
-    )
+    levels = (np.arange(count) + rng.random()) / count * ends[-1]
+    return np.searchsorted(ends, levels, side="right").clip(max=len(ends) - 1)
 
 
 def priorities(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:

@@ -15,20 +15,36 @@ from jaxis.solver.moves import Bridge
 from jaxis.solver.sampling import systematic
 from jaxis.solver.space import Space
 
+SHARE = 0.3
+"""The most that one run may take of the effort."""
 _SEARCH_WIDTHS = (1, 1, 2**-2, 2**2, 2**-4, 2**4, 2**-8, 2**8, 2**-16, 2**16, 2**-32, 2**32, 2**-64, 2**64)
 """While no draw hits, the reference tries these multiples of its width."""
 _SEARCH_SHARE = 0.25
 """Of the allowance, for collecting the first hits."""
-_WIDEST_BOUNDED = 4.0
-"""A chart that is proper has next to no mass further out."""
-_KEPT_SHARES = ((0.5, 0.5), (0.75, 0.2), (math.inf, 0.05))
+_ENOUGH_HITS, _ENOUGH_HITS_PER_AXIS = 16, 2
+"""To start from. Their copies part as they move."""
+_EMPTY_BATCHES = 4
+"""At its first width, the reference is given up after so many batches with no hit. At another, after one."""
+_NARROWEST_BOUNDED, _WIDEST_BOUNDED = 2**-8, 4.0
+"""A chart that is proper has next to no mass at widths outside these."""
+_UNHURRIED = 0.5
+"""The share of the allowance within which the particles take their time, and may start again."""
+_KEPT_SHARES = ((_UNHURRIED, 0.5), (0.75, 0.2), (math.inf, 0.05))
 """Until so much of the allowance is used, a stage keeps this share of its effective size. So a long way is hurried."""
 _HURRIED = 100.0
 """Particles that were hurried lag behind their bridge, and their integral may be off by this many times more."""
 _EDGE = 3.0
 """Once most particles are this many widths from the reference's centre, the mass lies beyond it."""
 _FIRST_GROWTH = 10.0
-_MOST_MOVES = 6
+"""Of a reference that was too narrow. Each new start squares it, so that any scale is reached in a few."""
+_MOST_MOVES, _SPARED_STAGES = 6, 4
+"""A stage takes several moves to part the copies of a few ancestors, but leaves enough for that many stages."""
+_LEAPS = 2.8
+"""Times the fourth root of the dimension, these leapfrog steps take a particle about a quarter of the way round."""
+_FEWEST_DISTINCT = 8
+"""Fewer particles show no width, and then the last one stands."""
+_POWER_TOLERANCE, _SAFE_LOG_RISE = 0.05, -3
+"""In the logarithm of a rise. At the second, less the log range of the log ratios, weights are all but even."""
 _LAST_MOVES = 2
 """Moves on h itself, whose particles are all kept."""
 _MANY_DIMENSIONS = 24
@@ -66,7 +82,7 @@ class Tempered(NamedTuple):
 
 def move_cost(dimension: int) -> int:
     """The evaluations of one move. A leapfrog step must shrink with the fourth root of the dimension."""
-    return math.ceil(2.8 * dimension**0.25)
+    return math.ceil(_LEAPS * dimension**0.25)
 
 
 def temper(
@@ -85,13 +101,12 @@ def temper(
         reference, cloud = start
         found = follow(rng, evaluator, reference, cloud, aim, count, allowance, stop_at_edge=not space.proper)
         beyond = _beyond(reference, found.cloud.points.z)
-        if space.proper or not beyond.any() or allowance.used > 0.5:
+        if space.proper or not beyond.any() or allowance.used > _UNHURRIED:
             break
-        # Each new start widens far more than the last, so that any scale is reached in a few.
-        widths = np.linalg.norm(reference.lower, axis=1) * np.where(
-            beyond, np.where(space.spread > _EDGE, growth, _EDGE), 1
-        )
-        reference, growth = Gaussian.upright(reference.loc, widths), growth**2
+        # On a half-line the coordinate is already a logarithm, and needs less.
+        factors = np.where(beyond, np.where(space.spread > _EDGE, growth, _EDGE), 1)
+        reference = Gaussian.upright(reference.loc, np.linalg.norm(reference.lower, axis=1) * factors)
+        growth **= 2
     return found
 
 
@@ -109,15 +124,17 @@ def _first_hits(
     allowance: Allowance,
 ) -> tuple[Gaussian, Cloud] | None:
     """A reference whose draws find some mass, and those draws."""
-    enough, cost = min(count // 4, 16 + 2 * space.dimension), evaluator.cost(count)
+    enough = min(count // 4, _ENOUGH_HITS + _ENOUGH_HITS_PER_AXIS * space.dimension)
+    cost = evaluator.cost(count)
     for factor in _SEARCH_WIDTHS:
-        if space.proper and not 2**-8 <= factor <= _WIDEST_BOUNDED:
+        if space.proper and not _NARROWEST_BOUNDED <= factor <= _WIDEST_BOUNDED:
             continue
-        law, parts, hits = reference.widened(factor), [], 0
+        law, hits = reference.widened(factor), 0
+        parts: list[Points] = []
         while hits < enough and allowance.covers(cost) and (not parts or allowance.used < _SEARCH_SHARE):
             parts.append(evaluator.points(law.coloured(rng.standard_normal((count, space.dimension))), aim))
-            hits += np.count_nonzero(aim.log_h(parts[-1]) > -np.inf)
-            if not hits and len(parts) >= (4 if factor == 1 else 1):
+            hits += int(np.sum(aim.log_h(parts[-1]) > -np.inf))
+            if not hits and len(parts) >= (_EMPTY_BATCHES if factor == 1 else 1):
                 break
         if hits:
             points = Points.joined(parts)
@@ -137,12 +154,14 @@ def follow(
 ) -> Tempered:
     """Carries draws of the reference to h, in `count` particles."""
     points, cost = start.points, evaluator.cost(count) * move_cost(evaluator.dimension)
-    bridge, step, log_mass, variance = Bridge(reference, aim, 0.0), 1.0, 0.0, 0.0
+    bridge, step = Bridge(reference, aim, power=0.0), 1.0
+    log_mass, variance = 0.0, 0.0
     stages: list[Stage] = []
     kept: list[Points] = []
     while len(kept) < _LAST_MOVES and allowance.covers(cost):
         log_ratios = aim.log_h(points) - reference.log_density(points.z)
-        rise = _rise(log_ratios, 1 - bridge.power, next(kept for used, kept in _KEPT_SHARES if allowance.used < used))
+        share = next(share for used, share in _KEPT_SHARES if allowance.used < used)
+        rise = _rise(log_ratios, 1 - bridge.power, share)
         log_weights = np.where(log_ratios == -np.inf, log_ratios, rise * log_ratios)
         log_mass += log_sum(log_weights) - math.log(len(points))
         effective = float(effective_size(log_weights))
@@ -151,19 +170,19 @@ def follow(
         bridge = bridge._replace(power=1.0 if rise == 1 - bridge.power else bridge.power + rise)
         points = points[systematic(rng, relative_weights(log_weights), count)]
         stages.append(_tuned(bridge, points, step, stages[-1].spread if stages else reference))
-        # Copies of a few ancestors take more moves to part.
-        for _ in range(min(max(int(count / effective / 2), 1), _MOST_MOVES, max(allowance.left // cost // 4, 1))):
+        copies, affordable = count / effective, allowance.left // cost // _SPARED_STAGES
+        for _ in range(max(min(int(copies / 2), _MOST_MOVES, affordable), 1)):
             points, step = stages[-1]._replace(step=step).moved(rng, evaluator, points)
         if bridge.power == 1:
             kept.append(points)
-        if stop_at_edge and allowance.used <= 0.5 and _beyond(reference, points.z).any():
+        if stop_at_edge and allowance.used <= _UNHURRIED and _beyond(reference, points.z).any():
             break
     if not stages:
         return Tempered(Cloud(points.without_slope(), start.log_s), stages, math.inf)
     points = Points.joined(kept or [points]).without_slope()
     cloud = Cloud(points, bridge.log_density(points) - log_mass + math.log(len(points)))
     # One move leaves much of a stage's error to the next, so errors add up more than independent ones would.
-    hurried = allowance.used > _KEPT_SHARES[0][0]
+    hurried = allowance.used > _UNHURRIED
     log_error = math.sqrt(len(stages) * (max(variance, 0) + 1 / count)) * (_HURRIED if hurried else 1)
     return Tempered(cloud, stages, log_error if kept else math.inf)
 
@@ -174,8 +193,8 @@ def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:
     alive, goal = alive - alive.max(), share * len(alive)
     if effective_size(most * alive) >= goal:
         return most
-    low, high = -math.log(-alive.min()) - 3, math.log(most)
-    while high - low > 0.05:
+    low, high = _SAFE_LOG_RISE - math.log(-alive.min()), math.log(most)
+    while high - low > _POWER_TOLERANCE:
         middle = (low + high) / 2
         low, high = (middle, high) if effective_size(math.exp(middle) * alive) >= goal else (low, middle)
     return min(math.exp(low), most)
@@ -183,7 +202,7 @@ def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:
 
 def _tuned(bridge: Bridge, points: Points, step: float, before: Gaussian) -> Stage:
     distinct = len(np.unique(points.z[:, 0]))
-    # Too few particles show no width, and then the last one stands.
-    spread = host_gaussian.fitted(points.z, np.ones(len(points)), distinct / 2) if distinct > 8 else before
-    root = moves.metric(spread, bridge.slope(points), distinct / 2) if points.slope.size else None
+    worth = distinct / 2  # They share ancestors.
+    spread = host_gaussian.fitted(points.z, np.ones(len(points)), worth) if distinct > _FEWEST_DISTINCT else before
+    root = moves.metric(spread, bridge.slope(points), worth) if points.slope.size else None
     return Stage(bridge, spread, root, step)

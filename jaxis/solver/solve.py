@@ -1,7 +1,7 @@
 """The verb `solve`."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,15 +11,17 @@ from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
 from jaxis.core.arrays import on_device, on_host
-from jaxis.core.pytree import is_traced, statically
+from jaxis.core.pytree import Tree, is_traced, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.distributions.warped import Warped
 from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
+from jaxis.engine.summary import Fields
 from jaxis.problems import Problem, Risk
-from jaxis.solver import checking, choosing, exploring, fallback, final, pilots, rivals, space
+from jaxis.solver import checking, choosing, exploring, fallback, final, pilots, ranking, rivals, space
 from jaxis.solver.budget import Budget
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.law import Standard
@@ -37,6 +39,8 @@ _MOST_EFFORT, _EFFORT_FOR_TOLERANCE = 10**6, 500_000
 """What the stages before the final run are sized by, at most. More would seldom find more."""
 _FEWEST_EFFECTIVE = 100
 """A final run with fewer effective draws has no true error bar, so a fallback takes its place."""
+_UNDERSTATED = 2
+"""The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
 _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
 
@@ -49,8 +53,8 @@ def solve(
     budget: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    proposal: Any = None,
-    peaks: Any = None,
+    proposal: AnyLaw | None = None,
+    peaks: Tree = None,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Solution:
@@ -66,14 +70,15 @@ def solve(
         peaks: Points near which the integrand has mass: one point, or several along a first axis.
         mesh: Devices to spread each batch of evaluations over.
         progress: Shows a bar.
+
+    Returns:
+        An `Estimate` that also has `proposal`, `draws`, `method`, `points` and `spent`.
     """
-    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal, solving=True)
+    key = checks.key(key)
+    problem, proposal = problems.checked(problem, proposal, solving=True)
     if is_traced((key, problem, proposal, peaks)) or debugging.under_transformation():
         raise TypeError("solve steers from Python, so it cannot be traced: pass its proposal to estimate instead")
-    if (
-        proposal is not None
-        and not statically(lambda *pair: problems.matched(*pair)[1]._facts(), problem, proposal).normalized
-    ):
+    if proposal is not None and not statically(_is_normalized, problem, proposal):
         raise ValueError("proposal must be normalised for solve to start from it")
     tolerance = _tolerance(rtol, atol)
     default = DEFAULT_BUDGET if tolerance is None else CEILING
@@ -94,21 +99,26 @@ def solve(
 class _Request(NamedTuple):
     key: jax.Array
     proposal: Distribution | None
-    peaks: Any
+    peaks: Tree
     mesh: Mesh | None
     tolerance: Tolerance | None
     insist: bool
     """Whether a tolerance that is out of reach is still worth the whole budget."""
 
 
-def _tolerance(rtol: Any, atol: Any) -> Tolerance | None:
-    def checked(name: str, value: Any) -> float:
+def _is_normalized(problem: Problem, proposal: Distribution) -> bool:
+    return problems.matched(problem, proposal)[1]._facts().normalized
+
+
+def _tolerance(rtol: float | None, atol: float | None) -> Tolerance | None:
+    def checked(name: str, value: float | None) -> float:
+        value = 0 if value is None else value
         checks.satisfying(name, value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0")
         return float(value)
 
     if rtol is None and atol is None:
         return None
-    tolerance = Tolerance(checked("rtol", 0 if rtol is None else rtol), checked("atol", 0 if atol is None else atol))
+    tolerance = Tolerance(checked("rtol", rtol), checked("atol", atol))
     if not any(tolerance):
         raise ValueError("rtol or atol must be positive")
     return tolerance
@@ -124,28 +134,33 @@ def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
         choosing.train_flow_if_needed(search)
         if _seems_to_miss_mass(search):
             exploring.explore_again(search)
-            choosing.patch(search, choosing.best(search))
+            choosing.patch(search, ranking.best(search))
             choosing.fit_families(search)
-    chosen = choosing.best(search)
+    chosen = ranking.best(search)
+    explored = budget.spent - search.piloted
+    run = _by_fallback(search, chosen) or _by_sampling(search, chosen, request)
+    missed_tolerance = request.tolerance is not None and request.tolerance.excess(run.fields) > 1
+    return _solution(search, chosen, run, explored, doubtful=missed_tolerance or _misses_mass(search, chosen, run))
 
-    before = budget.spent - search.piloted
-    method, run = _by_fallback(search, chosen) or (chosen.law.name, _by_sampling(search, chosen, request))
-    doubtful = _is_doubtful(search, chosen, run, fell_back=method != chosen.law.name)
-    missed = request.tolerance is not None and request.tolerance.excess(run.fields) > 1
-    status = np.int32(run.fields["status"] | Status.NOT_CONVERGED * (doubtful or missed))
+
+def _solution(search: Search, chosen: Trial, run: Run, explored: int, *, doubtful: bool) -> Solution:
+    status = np.int32(run.fields["status"] | Status.NOT_CONVERGED * doubtful)
+    fields: Fields = run.fields | {"status": status}
+    method = run.fallback or chosen.law.name
     if run.forgiven:
         method += f" ({run.forgiven:,} of its draws overflowed far from the mass, and count as 0)"
-
-    frozen, (x, log_weights) = _exported(problem, search, chosen), run.draws
-    stages = {"exploring": before, "pilot": search.piloted, "final": budget.spent - before - search.piloted}
+    proposal = _exported(search, chosen)
+    keyed = isinstance(chosen.law, Standard) and space.needs_key(proposal)
+    x, log_weights = run.draws
+    spent, piloted = search.budget.spent, search.piloted
     return Solution(
-        **on_device(run.fields | {"status": status}),
-        evaluations=budget.spent,
-        proposal=frozen,
+        **on_device(fields),
+        evaluations=spent,
+        proposal=proposal,
         draws=on_device(WeightedSample._make(points=x, log_weights=log_weights, status=status, normalized=False)),
         method=method,
-        points="iid" if isinstance(chosen.law, Standard) and space.needs_key(frozen) else "sobol",
-        stages=tuple(stages.items()),
+        points="iid" if keyed else "sobol",
+        stages=(("exploring", explored), ("pilot", piloted), ("final", spent - explored - piloted)),
     )
 
 
@@ -163,15 +178,9 @@ def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:
         raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
     target = problem._default_proposal()
     search = _begun(problem, space.own_space(target), budget, request)
-    untuned = Standard(search.space.dimension)
-    search.trials.append(
-        pilots.pilot(
-            search.rng, search.evaluator, search.aim, untuned, pilots.least_draws(search.evaluator), search.pool
-        )
-    )
-    search.piloted = budget.spent
+    search.pilot(Standard(search.space.dimension), pilots.least_draws(search.evaluator))
     if request.proposal is not None:
-        rivals.enter(search, problem, request.proposal, "the given proposal")
+        rivals.enter(search, request.proposal, "the given proposal")
     return search
 
 
@@ -185,29 +194,29 @@ def _explored(problem: Problem, coordinates: space.Space, budget: Budget, reques
         with search.evaluator.precision():
             search.evaluator.use_chart(space.bent_beyond(search.evaluator.chart, sample.z))
     if request.proposal is not None and earlier is None:
-        rivals.enter(search, problem, request.proposal, "the given proposal")
+        rivals.enter(search, request.proposal, "the given proposal")
     if coordinates.discrete:
-        rivals.enter_own_family(search, request.key, problem)
+        rivals.enter_own_family(search, request.key)
     elif isinstance(problem.target, Distribution) and not coordinates.own:
-        rivals.enter(search, problem, problem.target, Standard(0).name)
+        rivals.enter(search, problem.target, Standard(0).name)
     return search
 
 
 def _seems_to_miss_mass(search: Search) -> bool:
-    trial, pool = choosing.best(search), search.pool.cloud
+    trial, pool = ranking.best(search), search.pool.cloud
     if trial.evaluator is not search.evaluator or pool is None:
         return False
     error = math.sqrt(search.pool.variance(trial.law, search.aim) / search.budget.left)
     return checking.misses_mass(search, trial.law, search.budget.left, pool.log_integral(search.aim), error)
 
 
-def _by_fallback(search: Search, chosen: Trial) -> tuple[str, Run] | None:
-    most, variance = min(search.budget.left, _MOST_FALLBACK), choosing.variance(search, chosen)
-    if search.evaluator.event and fallback.splitting_error(search, most) < 2 * math.sqrt(variance / most):
-        return fallback.SPLITTING, fallback.split(search, most)
-    if most < _FEWEST_EFFECTIVE * variance and (run := fallback.anneal(search, most)) is not None:
-        return fallback.ANNEALING, run
-    return None
+def _by_fallback(search: Search, chosen: Trial) -> Run | None:
+    most = min(search.budget.left, _MOST_FALLBACK)
+    variance = ranking.variance(search, chosen)
+    error = math.sqrt(variance / most)
+    if search.evaluator.event and fallback.splitting_error(search, most) < _UNDERSTATED * error:
+        return fallback.split(search, most)
+    return fallback.anneal(search, most) if most < _FEWEST_EFFECTIVE * variance else None
 
 
 def _by_sampling(search: Search, chosen: Trial, request: _Request) -> Run:
@@ -216,19 +225,20 @@ def _by_sampling(search: Search, chosen: Trial, request: _Request) -> Run:
     return final.to_tolerance(search, chosen, request.tolerance, insist=request.insist)
 
 
-def _is_doubtful(search: Search, chosen: Trial, run: Run, *, fell_back: bool) -> bool:
+def _misses_mass(search: Search, chosen: Trial, run: Run) -> bool:
     if run.fields["status"] & Status.NOT_FINITE:
         return False
-    if fell_back or chosen.evaluator is not search.evaluator:
+    if run.fallback or chosen.evaluator is not search.evaluator:
         return checking.falls_short(search, run.log_integral)
     error = min(on_host(run.fields.get("log_normalizer_stderr", run.fields["rel_stderr"])))
-    error = max(error, math.sqrt(chosen.variance / run.n)) if isinstance(search.evaluator.problem, Risk) else error
+    if isinstance(search.problem, Risk):  # Its own error is that of a score, and not of a mass.
+        error = max(error, math.sqrt(chosen.variance / run.n))
     return checking.misses_mass(search, chosen.law, run.n, run.log_integral, error)
 
 
-def _exported(problem: Problem, search: Search, chosen: Trial) -> Distribution:
+def _exported(search: Search, chosen: Trial) -> Distribution:
     if chosen.evaluator is not search.evaluator:
         return search.rivals[chosen.law.name]
     if isinstance(chosen.law, Standard):
-        return problem._default_proposal()
+        return search.problem._default_proposal()
     return Warped._make(base=on_device(chosen.law.exported()), chart=search.space.chart)

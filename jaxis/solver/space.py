@@ -1,7 +1,7 @@
 """The standard-normal coordinates that `solve` works in, and the user's hints in them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,21 @@ from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.twins import with_twins
 from jaxis.distributions.warped import Box, Chart, LogBox, Warped, chart_width
 from jaxis.problems import Problem
+from jaxis.solver.sampling import CENTRAL
 from jaxis.targets.regions import Region
 
+C = TypeVar("C", bound=Distribution | None)
+
 MAX_DIMENSION, MAX_PEAKS = 2000, 64
+"""Fits hold whole covariances, and each peak adds components to a mixture."""
 LINE_WIDTH, HALF_LINE_WIDTH = 10.0, 2.5
 """How far the first draws range on an axis that gives no scale: in its units, and in its logarithm."""
 _HEADROOM = 1e8
 """What a half-line leaves below the largest float, for its linear part."""
 _LEAST_MARGIN = math.log(1000)
 """A half-line stays exponential for this far past the mass at least."""
-_SURVEYED = 1024
-"""The draws that measure a law whose quantiles are unknown, or stand for an earlier proposal."""
+_SURVEYED, _FEWEST_USABLE = 1024, 128
+"""The draws that measure a law whose quantiles are unknown, or stand for an earlier proposal if enough are usable."""
 _FLAT = 1e-8
 """A correlation matrix with a smaller eigenvalue is that of points on a surface."""
 _BESIDE_EDGE = 3.0
@@ -97,8 +101,10 @@ def own_space(target: Distribution) -> Space:
 def _region_chart(region: Region) -> Distribution:
     if not region._is_box:
         return region._chart()
-    corners = {name: jax.device_get(vars(region)[name]) for name in ("low", "high", "start") if name in vars(region)}
-    centre, unit = region._replace(**corners)._start(), jax.tree.map(np.ones_like, corners["low"])
+    # On the host, where finding the centre compiles nothing.
+    fields = {name: jax.device_get(vars(region)[name]) for name in ("low", "high", "start") if name in vars(region)}
+    centre = region._replace(**fields)._start()
+    unit = jax.tree.map(np.ones_like, centre)
     reach = np.full(len(on_host(unit)), _longest_reach())
     return LogBox._make(low=region.low, high=region.high, **on_device({"centre": centre, "unit": unit, "reach": reach}))
 
@@ -107,19 +113,19 @@ def _longest_reach() -> float:
     return math.log(float(np.finfo(float_type()).max) / _HEADROOM)
 
 
-def bent_beyond(chart: Any, z: np.ndarray) -> Any:
+def bent_beyond(chart: C, z: np.ndarray) -> C:
     """The chart, made linear far above the points `z`, so that heavy tails do not overflow the function."""
     if not isinstance(chart, LogBox):
         return chart
     top = z.max(0)
     reach = top + np.maximum(2 * (top - np.median(z, 0)), _LEAST_MARGIN)
-    return chart._replace(reach=on_device(np.clip(reach, -_longest_reach(), _longest_reach())))
+    return cast(C, chart._replace(reach=on_device(np.clip(reach, -_longest_reach(), _longest_reach()))))
 
 
 def _fitted_box(target: Distribution) -> Box | None:
     """A chart in the units of a target's draws, unless they are discrete or lie on a surface."""
     x = np.asarray(_flat_draws(target), float)
-    first, centre, last = np.quantile(x, [0.16, 0.5, 0.84], axis=0)
+    first, centre, last = np.quantile(x, CENTRAL, axis=0)
     if np.any(np.all(x == np.round(x), 0) | (first == last)):
         return None
     if len(x) > 2 * x.shape[1] > 2 and np.linalg.eigvalsh(np.corrcoef(x.T))[0] < _FLAT:
@@ -144,10 +150,10 @@ def draws_of(proposal: Distribution, space: Space, key: jax.Array) -> np.ndarray
             return None
     z = np.asarray(z, float)
     z = z[np.isfinite(z).all(1)]
-    return z if len(z) > _SURVEYED // 8 else None
+    return z if len(z) > _FEWEST_USABLE else None
 
 
-def located(peaks: Any, space: Space) -> np.ndarray:
+def located(peaks: Tree, space: Space) -> np.ndarray:
     """The user's peaks in these coordinates, shape (peaks, d)."""
     template = space.chart._template()
     peaks = as_arrays(peaks)

@@ -17,6 +17,8 @@ CHAIN_LENGTH = 8
 """Every point of a chain is kept (Dau and Chopin), so a level holds this many points for each chain."""
 _PASSING_SHARES = ((0.4, 1 / 8), (0.7, 1 / 24), (math.inf, 1 / 100))
 """Until so much of the allowance is used, this share of points passes each level. So a deep event is hurried."""
+_MOST_PASSING, _NEAR_GOAL = math.exp(-0.1), 1.5
+"""A level that more pass is no climb, and a probability within this factor of the goal is near enough."""
 _MOST_CHAINS = 256
 """The levels only guide a proposal, so more would be better spent on its final run."""
 _MOST_STALLS = 3
@@ -61,13 +63,15 @@ def split(
 ) -> Split:
     """Up to the score `top`, or down to the probability `log_tail`."""
     points, around, log_mass, log_error = start
-    chains, step, stalls, variance = chains_for(evaluator), 1.0, 0, log_error**2
+    chains = chains_for(evaluator)
+    step, stalls, variance = 1.0, 0, log_error**2
     levels: list[Level] = []
     slices: list[Cloud] = []
     log_share, arrived = 0.0, False
     while not arrived and stalls < _MOST_STALLS and allowance.covers(chains * (CHAIN_LENGTH - 1)):
         share = next(share for used, share in _PASSING_SHARES if allowance.used < used)
-        height = min(_height(points.score, max(share, math.exp(min(log_tail - log_share, -0.1)))), top)
+        to_goal = min(np.exp(log_tail - log_share), _MOST_PASSING)
+        height = min(_height(points.score, max(share, to_goal)), top)
         stalls = 0 if np.any(points.score > height) else stalls + 1
         if stalls:
             height = levels[-1].height if levels else -np.inf
@@ -81,10 +85,9 @@ def split(
         seeds = points[systematic(rng, passing, chains)]
         points, step = _chained(rng, evaluator, seeds, height, around, step)
         levels.append(Level(height, step))
-        arrived = height == top or log_share < log_tail + math.log(1.5)
+        arrived = height == top or log_share < log_tail + math.log(_NEAR_GOAL)
     slices.append(_slice(points, np.ones(len(points), bool), log_mass + log_share))
-    cloud = Cloud(Points.joined([part.points for part in slices]), np.concatenate([part.log_s for part in slices]))
-    return Split(cloud, levels, math.sqrt(variance + 1 / chains) if arrived else math.inf)
+    return Split(Cloud.joined(slices), levels, math.sqrt(variance + 1 / chains) if arrived else math.inf)
 
 
 def _chained(

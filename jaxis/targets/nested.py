@@ -1,24 +1,28 @@
 """A region whose limits depend on the coordinates before them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxis.core import checks
 from jaxis.core.functions import Function
-from jaxis.core.pytree import float_type
+from jaxis.core.pytree import Numbers, Scalar, Tree, float_type
 from jaxis.distributions.base import Facts, floats, interior_point, strictly_within
 from jaxis.distributions.warped import Box, Chart
 from jaxis.targets.regions import Region
+
+Limit: TypeAlias = Callable[[jax.Array], ArrayLike] | float
+Limits: TypeAlias = Numbers | Sequence[Limit]
 
 _ROUNDINGS = 4
 """A limit may come out this many floats apart in two programs."""
 
 
-def has_functions(limit: Any) -> bool:
+def has_functions(limit: Limits) -> bool:
     return isinstance(limit, list | tuple) and any(map(callable, limit))
 
 
@@ -31,17 +35,14 @@ class Nested(Region):
     _static = ("finite", "ends")
     _is_box = False
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Tree, high: Tree) -> None:
         d = len(low if has_functions(low) else high)
         lows, highs = _entries("low", low, d), _entries("high", high, d)
-        constants = [
-            [sign * np.inf if callable(end) else end for end in ends] for sign, ends in ((-1, lows), (1, highs))
-        ]
-        low, high = checks.limits(*constants, infinite=True)
+        outer_lows = [-np.inf if callable(entry) else entry for entry in lows]
+        outer_highs = [np.inf if callable(entry) else entry for entry in highs]
+        low, high = checks.limits(outer_lows, outer_highs, infinite=True)
         pairs = list(zip(lows, highs, strict=True))
-        functions = tuple(
-            (_function("low", i, first), _function("high", i, last)) for i, (first, last) in enumerate(pairs)
-        )
+        functions = tuple((_function("low", i, lows[i]), _function("high", i, highs[i])) for i in range(d))
         ends = tuple((_is_limit(first), _is_limit(last)) for first, last in pairs)
         self._set(low=low, high=high, functions=functions, ends=ends, finite=bool(np.all(ends)))
 
@@ -49,9 +50,9 @@ class Nested(Region):
         """Of the coordinate that comes after those `before`."""
         axis = len(before)
         first, last = self.functions[axis]
-        return self.low[axis] if first is None else first.scalar(before), self.high[
-            axis
-        ] if last is None else last.scalar(before)
+        low = self.low[axis] if first is None else first.scalar(before)
+        high = self.high[axis] if last is None else last.scalar(before)
+        return low, high
 
     def _all_limits(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         low, high = zip(*(self._limits(x[:axis]) for axis in range(len(x))), strict=True)
@@ -72,7 +73,7 @@ class Nested(Region):
         return _Stretched._make(region=self)
 
 
-def _entries(name: str, limit: Any, d: int) -> Sequence[Any]:
+def _entries(name: str, limit: Tree, d: int) -> Sequence[Limit]:
     if callable(limit):
         raise TypeError(f"{name} must be a list with one entry for each coordinate, and not one function")
     entries = list(limit) if has_functions(limit) or np.ndim(limit) else [limit] * d
@@ -81,11 +82,11 @@ def _entries(name: str, limit: Any, d: int) -> Sequence[Any]:
     return entries
 
 
-def _is_limit(entry: Any) -> bool:
+def _is_limit(entry: Limit) -> bool:
     return callable(entry) or isinstance(entry, jax.core.Tracer) or bool(np.isfinite(entry))
 
 
-def _function(name: str, axis: int, entry: Callable[..., Any] | float) -> Function | None:
+def _function(name: str, axis: int, entry: Callable[..., Tree] | float) -> Function | None:
     if not callable(entry):
         return None
     try:  # JAX would clip an index that is too large, where NumPy refuses it.
@@ -113,7 +114,7 @@ class _Stretched(Chart):
         low, high = np.array([[0, 0, -np.inf], [1, np.inf, np.inf]], float_type())[:, open_ends]
         return Box(*map(jnp.asarray, (low, high, interior_point(low, high))))
 
-    def _axis(self, axis: int, low: jax.Array, high: jax.Array) -> tuple[Any, Any]:
+    def _axis(self, axis: int, low: jax.Array, high: jax.Array) -> tuple[Scalar, Scalar]:
         """Where it starts, and its signed length."""
         has_low, has_high = self.region.ends[axis]
         if has_low and has_high:  # An empty range has no density, so any length serves.

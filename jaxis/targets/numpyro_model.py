@@ -12,21 +12,23 @@ import numpy as np
 from jaxis.core.arrays import on_device
 from jaxis.core.debugging import public
 from jaxis.core.functions import Function
-from jaxis.core.pytree import ravel, statically, unravel
+from jaxis.core.pytree import Tree, ravel, statically, unravel
 from jaxis.distributions.base import Facts, floats
+from jaxis.distributions.foreign_supports import Law
 from jaxis.distributions.warped import Chart
 from jaxis.targets.regions import Unnormalized
 
 Site: TypeAlias = dict[str, Any]
 """What numpyro records of one statement of a model."""
 Values: TypeAlias = dict[str, jax.Array]
+Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 
 _SURFACES = ("Simplex", "Corr", "Sphere", "ZeroSum")
 """numpyro's tests for these supports are too strict for float32's rounding."""
 
 
 @public
-def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Unnormalized:
+def from_numpyro(model: Callable[..., Tree], *args: object, **kwargs: object) -> Unnormalized:
     """The posterior of `model(*args, **kwargs)`, as a target whose `log_normalizer` is the log evidence.
 
     A point is a dict of the latent sites, each in its own constrained space. They must be continuous.
@@ -40,7 +42,7 @@ class Model(Unnormalized):
     chart: "_Constraining"
     _is_box = False
 
-    def __init__(self, model: Callable[[], Any]) -> None:
+    def __init__(self, model: Callable[[], object]) -> None:
         shapes, free_shapes, on_line = statically(functools.partial(_survey, model))
         start = {name: np.zeros(shape) for name, shape in shapes}
         low, high = (jax.tree.map(lambda zeros, end=end: zeros + end, start) for end in (-np.inf, np.inf))
@@ -73,8 +75,8 @@ class _Constraining(Chart):
 
     forward: Function
     backward: Function
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]
-    free_shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    shapes: Shapes
+    free_shapes: Shapes
     on_line: tuple[bool, ...]
     _static = ("shapes", "free_shapes", "on_line")
 
@@ -98,10 +100,10 @@ class _Constraining(Chart):
 class _Bound:
     """Unlike a `partial`, it equals another of the same model, so that it compiles once."""
 
-    function: Callable[..., Any]
-    model: Callable[[], Any]
+    function: Callable[..., Tree]
+    model: Callable[[], object]
 
-    def __call__(self, values: Values) -> Any:
+    def __call__(self, values: Values) -> Tree:
         return self.function(self.model, values)
 
 
@@ -115,7 +117,7 @@ def _onto_support(site: Site) -> Any:
     return biject_to(site["fn"].support)
 
 
-def _sites(model: Callable[[], Any], value_of: Callable[[Site], jax.Array]) -> dict[str, Site]:
+def _sites(model: Callable[[], object], value_of: Callable[[Site], jax.Array]) -> dict[str, Site]:
     """What the model records when each latent site takes the given value."""
     try:
         import numpyro
@@ -131,7 +133,7 @@ def _latent(sites: dict[str, Site]) -> dict[str, Site]:
     return {name: sites[name] for name in sorted(sites) if _is_latent(sites[name])}
 
 
-def _survey(model: Callable[[], Any]) -> tuple[Any, Any, tuple[bool, ...]]:
+def _survey(model: Callable[[], object]) -> tuple[Shapes, Shapes, tuple[bool, ...]]:
     """The latent sites' shapes; their shapes when unconstrained; and whether each is unconstrained already."""
 
     def centre(site: Site) -> jax.Array:
@@ -161,18 +163,18 @@ def _constraint(site: Site) -> str:
     return type(support).__name__
 
 
-def _constrained(model: Callable[[], Any], free: Values) -> tuple[Values, jax.Array]:
+def _constrained(model: Callable[[], object], free: Values) -> tuple[Values, jax.Array]:
     sites = _latent(_sites(model, lambda site: _onto_support(site)(free[site["name"]])))
     logs = [_onto_support(site).log_abs_det_jacobian(free[name], site["value"]) for name, site in sites.items()]
     return {name: site["value"] for name, site in sites.items()}, jnp.asarray(sum(map(jnp.sum, logs)))
 
 
-def _unconstrained(model: Callable[[], Any], values: Values) -> Values:
+def _unconstrained(model: Callable[[], object], values: Values) -> Values:
     sites = _latent(_sites(model, lambda site: values[site["name"]]))
     return {name: _onto_support(site).inv(site["value"]) for name, site in sites.items()}
 
 
-def _log_joint(model: Callable[[], Any], values: Values) -> jax.Array:
+def _log_joint(model: Callable[[], object], values: Values) -> jax.Array:
     total, inside = jnp.zeros(()), jnp.array(True)
     for site in _sites(model, lambda site: values[site["name"]]).values():
         if site["type"] != "sample":
@@ -186,6 +188,6 @@ def _log_joint(model: Callable[[], Any], values: Values) -> jax.Array:
     return jnp.where(inside, total, -jnp.inf)
 
 
-def _is_masked(law: Any) -> bool:
+def _is_masked(law: Law) -> bool:
     """What a mask hides may be any placeholder."""
     return hasattr(law, "_mask") or (hasattr(law, "base_dist") and _is_masked(law.base_dist))

@@ -1,7 +1,7 @@
 """Densities on a box, which cannot be drawn from: plain volume, and an unnormalised density."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxis.core import checks
 from jaxis.core.arrays import Array, namespace, on_host
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Pytree, Tree, is_traced, size
+from jaxis.core.pytree import Numbers, Pytree, Tree, is_traced, size
 from jaxis.distributions.base import Bounds, Facts, floats, interior_point
 from jaxis.distributions.warped import Box, Chart
 
@@ -22,7 +22,7 @@ class Region(Pytree):
     high: Tree
     finite: bool
     """Whether every limit is finite. Traced limits are taken to be."""
-    _static = ("finite",)
+    _static: ClassVar[tuple[str, ...]] = ("finite",)
     _rebuilt = True
     _is_box: ClassVar[bool] = True
     """Whether the chart is that of the box."""
@@ -54,7 +54,7 @@ class Region(Pytree):
 class Volume(Region):
     """The measure that an `Integral` is taken against."""
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Tree, high: Tree) -> None:
         low, high = checks.limits(low, high, infinite=True)
         finite = _finite(low, high)
         low, high = checks.broadcast(low, high)
@@ -73,12 +73,12 @@ class Unnormalized(Region):
 
     def __init__(
         self,
-        log_density: Callable[..., Any],
+        log_density: Callable[..., Tree],
         start: Tree,
         *,
         low: Tree = -np.inf,
         high: Tree = np.inf,
-        args: tuple[Any, ...] = (),
+        args: tuple[Tree, ...] = (),
     ) -> None:
         start = jax.tree.map(lambda leaf: checks.real("start", leaf), as_arrays(start))
         if not jax.tree.leaves(start):
@@ -94,7 +94,7 @@ class Unnormalized(Region):
         self._set(density=density, start=start, low=low, high=high, finite=_finite(*jax.tree.leaves((low, high))))
 
     @property
-    def log_density(self) -> Callable[..., Any]:
+    def log_density(self) -> Callable[..., Tree]:
         return self.density.callable.value
 
     def _log_density(self, x: Tree) -> jax.Array:
@@ -117,7 +117,7 @@ def _finite(*limits: jax.Array) -> bool:
 def _like(name: str, limit: Tree, start: Tree) -> Tree:
     """A limit, with the structure and shapes of `start`."""
 
-    def spread(value: Any, part: Tree) -> Tree:
+    def spread(value: Numbers, part: Tree) -> Tree:
         array = checks.real(name, value, infinite=True)
         return jax.tree.map(lambda leaf: checks.broadcast_to(array, leaf.shape), part)
 

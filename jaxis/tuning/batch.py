@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ from jaxis.tuning.objectives import Loss, Objective
 from jaxis.tuning.observing import Integrand
 
 _QUARTERS = 4
+_WIDENING = 2
+"""Over the root of the dimension, this makes the wide draws clearly wider, while they still overlap the others."""
 
 
 class Setting(NamedTuple):
@@ -42,9 +44,9 @@ class Setting(NamedTuple):
     ) -> tuple["Setting", Distribution]:
         """The setting, and the part of the proposal that moves."""
         problem, proposal, self_normalized = matched(lax.stop_gradient(problem), proposal)
-        law, chart = (
-            (proposal.base, lax.stop_gradient(proposal.chart)) if isinstance(proposal, Warped) else (proposal, None)
-        )
+        law, chart = proposal, None
+        if isinstance(proposal, Warped):
+            law, chart = proposal.base, lax.stop_gradient(proposal.chart)
         return cls(problem, Integrand(problem.log, self_normalized), chart, objective, n, mesh), law
 
 
@@ -76,12 +78,16 @@ class Batch(NamedTuple):
     """Whether h is the one output's distance from its answer. None if there are several."""
 
 
+class Finish(Protocol):
+    def __call__(self, scores: jax.Array, /, *, temper: bool) -> Batch:
+        """From `scored` of the law that drew the points."""
+
+
 class Drawn(NamedTuple):
     x: Tree
     scored: Callable[[Distribution], jax.Array]
     """A law's log density at the points, or for the reverse divergence its path. The loss takes the change in this."""
-    finish: Callable[[jax.Array, bool], Batch]
-    """From `scored` of the law that drew the points, and whether to temper."""
+    finish: Finish
 
 
 def noise_of(setting: Setting, q: Distribution, seed: jax.Array, step: jax.Array | int) -> Noise:
@@ -97,7 +103,7 @@ def draw(setting: Setting, q: Distribution, source: Noise, search: jax.Array | f
         return _along_path(setting, q, _first(source, setting.n))
     x, log_mixture = _fixed_points(q, source, setting.n, search)
 
-    def finish(log_q: jax.Array, temper: bool) -> Batch:
+    def finish(log_q: jax.Array, *, temper: bool) -> Batch:
         return _weighed(setting, x, log_q, log_mixture(log_q), temper)
 
     return Drawn(x, lambda law: jax.vmap(law._log_prob)(x), finish)
@@ -115,7 +121,7 @@ def _fixed_points(
         assert source.key is not None
         x, log_factor = grid.stratified_draws(q, source.key[0], n)
         return x, lambda log_q: log_q - log_factor
-    wide = q._widened((1 + 2 / math.sqrt(size(q._template()))) * search)
+    wide = q._widened((1 + _WIDENING / math.sqrt(size(q._template()))) * search)
     if all(a is b for a, b in zip(jax.tree.leaves(q), jax.tree.leaves(wide), strict=True)) or n < _QUARTERS:
         return jax.vmap(q._draw)(_first(source, n)), lambda log_q: log_q
     # Stacked, the two laws share one compiled sampler.
@@ -135,16 +141,13 @@ def _log_add(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temper: bool) -> Batch:
     seen, integrand = observing.observe(setting.problem, x, setting.chart, setting.mesh), setting.integrand
-    log_weights = integrand.log_magnitude(seen, log_s) - log_s
+
+    def log_weights_of(seen: observing.Seen) -> jax.Array:
+        return integrand.log_magnitude(seen, log_s) - log_s
+
+    log_weights = log_weights_of(seen)
     fit = objectives.weighed(log_weights, log_q - log_s, integrand.signs(seen))
-    passed = jnp.ones_like(log_s) if seen.margin is None else (seen.margin > 0).astype(log_s.dtype)
-    failed = (seen.log_failed > -jnp.inf).astype(log_s.dtype)
-    (hits, nonfinite), (log_failed,) = reducing.for_length(setting.n)(
-        lambda passed, failed, log_failed: Wanted([passed, failed], [log_failed]),
-        passed,
-        failed,
-        seen.log_failed - log_s,
-    )
+    hits, nonfinite, log_failed = _counts(seen, log_s)
     if integrand.is_plain(seen):
         variance = jnp.exp(fit.log_moment) * fit.cancelling**2 - 1
     else:
@@ -153,12 +156,15 @@ def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temp
     is_variance = setting.objective != "kl"
     value, wanted = (fit.log_moment, fit.of_square) if is_variance else (fit.divergence, fit.of_h)
     eased = tempering.Eased(
-        log_weights, log_weights, wanted, jnp.array(False), jnp.array(False), fit.log_top > -jnp.inf
+        log_lowered=log_weights,
+        log_flattened=log_weights,
+        wanted=wanted,
+        lowered=jnp.array(False),
+        flattened=jnp.array(False),
+        informed=fit.log_top > -jnp.inf,
     )
     if temper:
-        eased = tempering.where_needed(
-            eased, fit.ess, hits, seen, lambda seen: integrand.log_magnitude(seen, log_s) - log_s
-        )
+        eased = tempering.where_needed(eased, fit.ess, hits, seen, log_weights_of)
     tempered = eased.lowered | eased.flattened
     if callable(setting.objective):
         loss = objectives.of_user(setting.objective, eased.log_flattened + log_s, log_q, log_s)
@@ -178,6 +184,18 @@ def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temp
     return Batch(x, log_q, log_s, eased.log_lowered, loss, findings, integrand.is_centred(seen, log_s))
 
 
+def _counts(seen: observing.Seen, log_s: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The points that pass an event's threshold, those that failed, and the most that one of those may be worth."""
+    passed = jnp.ones_like(log_s) if seen.margin is None else (seen.margin > 0).astype(log_s.dtype)
+    failed = (seen.log_failed > -jnp.inf).astype(log_s.dtype)
+
+    def wanted(passed: jax.Array, failed: jax.Array, log_worth: jax.Array) -> Wanted:
+        return Wanted(sums=[passed, failed], maxima=[log_worth])
+
+    totals = reducing.for_length(len(log_s))(wanted, passed, failed, seen.log_failed - log_s)
+    return totals.sums[0], totals.sums[1], totals.maxima[0]
+
+
 def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
     """The reverse divergence by its path gradient, whose noise vanishes as q nears h (Roeder, Wu and Duvenaud)."""
     _require_path(q)
@@ -195,14 +213,13 @@ def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
 
         moved = sum(jax.tree.leaves(jax.tree.map(along, jax.vmap(law._draw)(source), slope_q, slope_h)))
         if (strata := law._strata()) is not None:  # No path leads from one component to another.
-            moved += (gaps - value) * safe_log(strata)[jax.vmap(pick_index, (None, 0))(q._strata(), source.pick)]
+            picked = jax.vmap(pick_index, (None, 0))(lax.stop_gradient(strata), source.pick)
+            moved += (gaps - value) * safe_log(strata)[picked]
         return jnp.asarray(moved)
 
-    def finish(_: jax.Array, temper: bool) -> Batch:
-        fit, slope = (
-            objectives.weighed(jnp.where(usable, -gaps, -jnp.inf), jnp.zeros_like(gaps), 1.0),
-            usable / setting.n,
-        )
+    def finish(_: jax.Array, *, temper: bool) -> Batch:
+        fit = objectives.weighed(jnp.where(usable, -gaps, -jnp.inf), jnp.zeros_like(gaps), signs=1.0)
+        slope = usable / setting.n
         # Where q has draws and h has no mass, the divergence is infinite.
         total = value if temper else jnp.where(usable.all(), value, jnp.inf)
         findings = Findings(
@@ -216,9 +233,8 @@ def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
             log_failed=jnp.where(usable.all(), -jnp.inf, jnp.inf),
             log_found=fit.log_top,
         )
-        return Batch(
-            x, log_q, log_q, -gaps, Loss(lambda change: total + jnp.sum(slope * change), total, slope), findings
-        )
+        loss = Loss(lambda change: total + jnp.sum(slope * change), total, slope)
+        return Batch(x, log_q, log_s=log_q, log_weights=-gaps, loss=loss, findings=findings)
 
     return Drawn(x, scored, finish)
 

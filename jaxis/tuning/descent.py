@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,29 +14,31 @@ from jaxis.distributions.base import Distribution
 from jaxis.tuning.batch import Batch, Drawn
 
 _LBFGS_UPDATES = 3
-_MOST_RATE, _JITTER, _LAST_SHARE = 0.15, 0.4, 0.05
+"""On each batch. More would fit its noise."""
+_MOST_RATE, _JITTER, _MEMORY = 0.15, 0.4, 0.99
+"""Jitter adds variance in every coordinate, so the rate falls with the root of the dimension."""
 _PATH_RATE, _PATH_MEMORY = 0.1, 0.9
+"""The path gradient has little noise, and falls by powers of ten, which a long memory of its size would not follow."""
+_LAST_SHARE = 0.05
+"""Of the rate, at the end."""
 
 
 def default_optimizer(dimension: int, steps: int, along_path: bool) -> optax.GradientTransformation:
     """Adam, with rates that the experiment in docs/benchmarks.md chose."""
-    if along_path:
-        # This gradient has little noise, and falls by powers of ten, which a long memory of its size would not follow.
-        return optax.adam(optax.cosine_decay_schedule(_PATH_RATE, steps, _LAST_SHARE), b2=_PATH_MEMORY)
-    # Jitter adds variance in every coordinate, so the rate falls with the dimension, and with time.
-    rate = min(_MOST_RATE, _JITTER / math.sqrt(dimension))
-    return optax.adam(optax.cosine_decay_schedule(rate, steps, _LAST_SHARE), b2=0.99)
+    rate = _PATH_RATE if along_path else min(_MOST_RATE, _JITTER / math.sqrt(dimension))
+    schedule = optax.cosine_decay_schedule(rate, steps, _LAST_SHARE)
+    return optax.adam(schedule, b2=_PATH_MEMORY if along_path else _MEMORY)
 
 
 class Descent(NamedTuple):
     coordinates: Tree
-    optimizer_state: Any
+    optimizer_state: optax.OptState
 
 
 def free_coordinates(proposal: Distribution, freeze: Sequence[str]) -> Tree:
     """The proposal's coordinates, with None for the frozen ones, so that no optimiser can see or move them."""
 
-    def names(path: tuple[Any, ...]) -> set[str]:
+    def names(path: jax.tree_util.KeyPath) -> set[str]:
         return {name for key in path if isinstance(name := getattr(key, "key", getattr(key, "name", None)), str)}
 
     coordinates = proposal._coordinates()
@@ -59,7 +61,7 @@ def descend(
 
     # The pass that scores the points also gives the gradient.
     scores, pull_back = jax.vjp(lambda coordinates: drawn.scored(moved(coordinates)), state.coordinates)
-    batch = drawn.finish(scores, True)
+    batch = drawn.finish(scores, temper=True)
 
     def value_fn(coordinates: Tree) -> jax.Array:
         return batch.loss.at(drawn.scored(moved(coordinates)) - scores)
@@ -72,7 +74,7 @@ def descend(
     def update_afresh(_: int, now: Descent) -> Descent:
         return update(now, *jax.value_and_grad(value_fn)(now.coordinates))
 
-    if uses_lbfgs(state):
+    if _uses_lbfgs(state):
         # Gradients of different batches say nothing about curvature, so each batch gets a short run of its own.
         after = jax.lax.fori_loop(0, _LBFGS_UPDATES, update_afresh, begin(optimizer, state.coordinates))
     else:
@@ -80,11 +82,13 @@ def descend(
     return moved(after.coordinates), after, batch
 
 
-def uses_lbfgs(state: Descent) -> bool:
+def _uses_lbfgs(state: Descent) -> bool:
     return any(map(_is_lbfgs, jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)))
 
 
-def _update(optimizer: optax.GradientTransformation, grad: Tree, now: Descent, extras: dict[str, Any]) -> Any:
+def _update(
+    optimizer: optax.GradientTransformation, grad: Tree, now: Descent, extras: dict[str, object]
+) -> tuple[Tree, optax.OptState]:
     """Some optimisers need the loss or the function behind it, under either of two names. Others refuse them."""
     update = optax.with_extra_args_support(optimizer).update
     failures = []
@@ -100,11 +104,11 @@ def _update(optimizer: optax.GradientTransformation, grad: Tree, now: Descent, e
     ) from failures[0]
 
 
-def _is_lbfgs(state: Any) -> bool:
+def _is_lbfgs(state: object) -> bool:
     return isinstance(state, optax.ScaleByLBFGSState)
 
 
-def as_static(optimizer: Any) -> Static:
+def as_static(optimizer: optax.GradientTransformation | None) -> Static:
     """optax builds an optimiser from closures, so two calls of `optax.adam(0.05)` hold the same, and compile once."""
     if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}")

@@ -11,8 +11,11 @@ from jaxis.distributions.vegas import Vegas
 from jaxis.engine import points
 
 _DAMPING = 0.5
+"""Lepage's alpha."""
 _POINTS_PER_WINDOW = 64
+"""Neighbouring bins are pooled until they hold about this many points, or else the grid would follow their noise."""
 _MARGIN = 4
+"""Bins past the last hit that keep their width. Else an edge can slip into one huge bin, and be lost."""
 
 
 def grid_of(proposal: Distribution) -> Vegas | None:
@@ -55,9 +58,8 @@ def _one_pass(grid: Vegas, x: jax.Array, log_weights: jax.Array, log_s: jax.Arra
     edges = jax.vmap(refined_edges)(grid.edges, jax.vmap(mean_squares, 1)(index))
     digits = jnp.clip(((index + through) * (grid._cuts / grid.bins)).astype(jnp.int32), 0, grid._cuts - 1)
     cells = jnp.sum(digits * grid._cuts ** jnp.arange(index.shape[1]), -1)
-    count, first, second = jax.ops.segment_sum(
-        jnp.stack([share, share * w, share * w**2], -1), cells, grid.spreads.size
-    ).T
+    powers = jnp.stack([share, share * w, share * w**2], -1)
+    count, first, second = jax.ops.segment_sum(powers, cells, grid.spreads.size).T
     count = jnp.where(count > 0, count, 1)
     spreads = jnp.maximum(second / count - (first / count) ** 2, 0)
     spreads = jnp.where(spreads.sum() > 0, spreads / spreads.sum(), 0)
@@ -66,8 +68,6 @@ def _one_pass(grid: Vegas, x: jax.Array, log_weights: jax.Array, log_s: jax.Arra
 
 def refined_edges(edges: jax.Array, mean_squares: jax.Array) -> jax.Array:
     """The edges of one axis after a step, given the mean of w² in each bin."""
-    # Bins just past the last hit keep their width. Otherwise the integrand's edge can slip into one huge
-    # bin, where no draw would find what is missing.
     nearby = lax.reduce_window(mean_squares, 0.0, lax.max, (2 * _MARGIN + 1,), (1,), "SAME")
     d = jnp.pad(jnp.where(mean_squares > 0, mean_squares, nearby), 1, mode="edge")
     d = (d[:-2] + 6 * d[1:-1] + d[2:]) / 8

@@ -1,7 +1,6 @@
 """The verb `loss`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,16 @@ from jaxis.core.debugging import public
 from jaxis.core.gradients import slope_only, without_derivative
 from jaxis.core.pytree import Static, size
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.problems import Problem
 from jaxis.tuning import batch, objectives
 from jaxis.tuning.objectives import Objective
 
 
 @public
-def loss(key: jax.Array, problem: Problem, proposal: Any, *, n: int, objective: Objective = "variance") -> jax.Array:
+def loss(
+    key: jax.Array, problem: Problem, proposal: AnyLaw | None, *, n: int, objective: Objective = "variance"
+) -> jax.Array:
     """What `tune` descends, from `n` draws: a scalar whose `jax.grad` in the proposal's parameters is right.
 
     Unlike `tune` it does not temper, so with no hits it is infinite and its gradient is zero. Parameters that move
@@ -33,7 +35,8 @@ def loss(key: jax.Array, problem: Problem, proposal: Any, *, n: int, objective: 
             A function `(log_h, log_q, log_s) -> scalar` of arrays of shape (n,), where s is the law that drew the
             points. They stay fixed, so only `log_q` has a gradient.
     """
-    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
+    key = checks.key(key)
+    problem, proposal = problems.checked(problem, proposal)
     proposal = problem._default_proposal() if proposal is None else proposal
     return _loss(key, problem, proposal, checks.count("n", n, 2, checks.MAX_KEPT), objectives.checked(objective))
 
@@ -44,7 +47,7 @@ def _loss(key: jax.Array, problem: Problem, proposal: Distribution, n: int, obje
     setting, law = batch.Setting.of(problem, proposal, objective.value, n)
     drawn = batch.draw(setting, law, batch.noise_of(setting, law, bits.seed_of(key), 0))
     scores = drawn.scored(law)
-    seen = drawn.finish(lax.stop_gradient(scores), False)
+    seen = drawn.finish(lax.stop_gradient(scores), temper=False)
     change = jnp.where(seen.findings.informed & jnp.isfinite(scores), slope_only(scores), 0)
     value = seen.loss.at(change)
     if objective.value == "variance" and seen.centred is not None:

@@ -6,7 +6,7 @@ loss by fleeing the mass.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ NAMES = ("variance", "kl", "reverse_kl")
 Objective = str | Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
 
-def checked(objective: Any) -> Static:
+def checked(objective: Objective) -> Static:
     if not callable(objective) and not (isinstance(objective, str) and objective in NAMES):
         names = ", ".join(map(repr, NAMES))
         raise ValueError(f"objective must be one of {names}, or a function (log_h, log_q, log_s), not {objective!r}")
@@ -53,10 +53,10 @@ def weighed(log_weights: jax.Array, log_ratio: jax.Array, signs: jax.Array | flo
     reduce, hit = reducing.for_length(len(log_weights)), log_weights > -jnp.inf
     log_squares = jnp.where(hit, 2 * log_weights - log_ratio, -jnp.inf)
     top, top_square = reduce(lambda *logs: Wanted(maxima=logs), log_weights, log_squares).maxima
-    h, square = (
-        jnp.where(hit, jnp.exp(logs - top), 0) for logs, top in ((log_weights, top), (log_squares, top_square))
-    )
-    q, gaps = jnp.exp(log_ratio), jnp.where(hit, log_weights - top - log_ratio, 0)
+    h = jnp.where(hit, jnp.exp(log_weights - top), 0)
+    square = jnp.where(hit, jnp.exp(log_squares - top_square), 0)
+    q = jnp.exp(log_ratio)
+    gaps = jnp.where(hit, log_weights - top - log_ratio, 0)
     totals = reduce(lambda *terms: Wanted(terms), h, h * h, square, q, h * gaps, h * signs).sums
     of_h, of_h2, of_square, of_q, of_gaps, signed = totals
     of_h, of_h2, of_square = (jnp.maximum(total, 1) for total in (of_h, of_h2, of_square))
@@ -96,7 +96,7 @@ def built_in(value: jax.Array, wanted: jax.Array, own: jax.Array, is_variance: j
     return Loss(at, value, own - wanted)
 
 
-def of_user(objective: Callable[..., Any], log_h: jax.Array, log_q: jax.Array, log_s: jax.Array) -> Loss:
+def of_user(objective: Callable[..., jax.Array], log_h: jax.Array, log_q: jax.Array, log_s: jax.Array) -> Loss:
     def at(change: jax.Array) -> jax.Array:
         return Function("objective", lambda logs: objective(*logs)).scalar((log_h, log_q + change, log_s))
 

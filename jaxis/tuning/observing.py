@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jaxis.core import jumps
-from jaxis.core.arrays import log_sum, safe_log
+from jaxis.core.arrays import largest_of_runs, log_sum, safe_log
 from jaxis.core.pytree import Tree, float_type, ravel
 from jaxis.distributions.base import Distribution, confine
 from jaxis.distributions.warped import push
@@ -15,6 +15,7 @@ from jaxis.engine import devices
 from jaxis.problems import Probability, Problem
 
 _MOST_OUTPUTS = 256
+"""Of more, the largest in each run of neighbours stands for it, which bounds memory."""
 
 
 class Seen(NamedTuple):
@@ -35,11 +36,14 @@ def observe(problem: Problem, points: Tree, chart: Distribution | None = None, m
     def at(point: Tree) -> Seen:
         x, log_jacobian = (point, 0) if chart is None else push(chart, point)
         outcome = problem._at(x)
-        values, log_density = ravel(outcome.value).astype(float_type()), outcome.log_density + log_jacobian
-        values = _at_most_a_few(values, problem.log)
+        values = ravel(outcome.value).astype(float_type())
+        log_density = outcome.log_density + log_jacobian
+        if len(values) > _MOST_OUTPUTS:
+            values = largest_of_runs(values if problem.log else jnp.abs(values), _MOST_OUTPUTS)
         usable = jnp.all(values < jnp.inf if problem.log else jnp.isfinite(values)) & jnp.isfinite(log_density)
         # What a failed draw may be worth: a probability moves by at most its weight, and anything else without bound.
-        log_failed, margin = jnp.where(usable | (outcome.log_density == -jnp.inf), -jnp.inf, jnp.inf), None
+        log_failed = jnp.where(usable | (outcome.log_density == -jnp.inf), -jnp.inf, jnp.inf)
+        margin = None
         if isinstance(problem, Probability) and outcome.score is not None:
             largest = jnp.finfo(values.dtype).max  # Both may be infinite.
             margin = outcome.score - jnp.clip(jnp.max(problem.threshold), -largest, largest)
@@ -48,14 +52,6 @@ def observe(problem: Problem, points: Tree, chart: Distribution | None = None, m
         return Seen(jnp.where(usable, log_density, -jnp.inf), jnp.where(usable, values, 0), margin, log_failed)
 
     return jax.lax.stop_gradient(devices.shared_points(mesh, at, points))
-
-
-def _at_most_a_few(values: jax.Array, log: bool) -> jax.Array:
-    """Of very many outputs, the largest in each run of neighbours stands for it. This bounds memory."""
-    if len(values) <= _MOST_OUTPUTS:
-        return values
-    padded = jnp.pad(values if log else jnp.abs(values), (0, -len(values) % _MOST_OUTPUTS), mode="edge")
-    return padded.reshape(_MOST_OUTPUTS, -1).max(-1)
 
 
 def slopes(problem: Problem, points: Tree, chart: Distribution | None, mesh: Mesh | None) -> tuple[jax.Array, Tree]:
@@ -127,14 +123,9 @@ class Integrand(NamedTuple):
         """log h. Several outputs add up in squares, each relative to its own size."""
         if self.is_plain(seen):
             values = seen.values[:, 0]
-            log_f = (
-                values
-                if self.log
-                else jnp.where(values == 0, -jnp.inf, 0)
-                if seen.margin is not None
-                else jnp.log(abs(values))
-            )
-            return seen.log_density + log_f
+            if seen.margin is not None:  # An indicator needs no logarithm.
+                return seen.log_density + jnp.where(values == 0, -jnp.inf, 0)
+            return seen.log_density + (values if self.log else jnp.log(abs(values)))
         log_h = seen.log_density[:, None] + self._log_deviations(seen, log_s)[0]
         if log_h.shape[1] == 1:
             return log_h[:, 0]

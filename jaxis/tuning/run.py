@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from jaxis.core import bits
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Static, Tree, float_type, ravel, select, size, unravel
+from jaxis.core.pytree import Static, float_type, ravel, select, size, unravel
 from jaxis.diagnostics import support
 from jaxis.diagnostics.status import Status, flag
 from jaxis.distributions.base import Distribution
@@ -35,6 +35,7 @@ _HOPELESS_LOSS, _SETBACK = 30.0, 2.0
 _LATE_SHARE = 4
 """The last of this many parts of the steps is averaged, which removes the noise of a constant learning rate."""
 _TEMPERING_MEMORY = 0.2
+"""The least weight of the last step in the running share of tempered ones, so that a late arrival counts."""
 _CHECKED_POINTS, _LONGEST_LEAP = 16, 100.0
 """A step after which so many draws lose this much log density on average, beyond 1 for each dimension, has diverged."""
 
@@ -89,9 +90,9 @@ class Tuning:
                 "all. Use a Normal, a Mixture or a Vegas grid, or pass your own parameters as jaxis.Family."
             )
         dimension = size(self.coordinates if isinstance(start, Family) else start._template())
-        self.optimizer = settings.optimizer.value or descent.default_optimizer(
-            max(dimension, 1), settings.steps, settings.objective.value == "reverse_kl"
-        )
+        along_path = settings.objective.value == "reverse_kl"
+        default = descent.default_optimizer(max(dimension, 1), settings.steps, along_path)
+        self.optimizer = settings.optimizer.value or default
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
         stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
         pairs = list(zip(jax.tree.leaves(start), jax.tree.leaves(stepped), strict=True))
@@ -106,16 +107,13 @@ class Tuning:
         leaves, structure = jax.tree.flatten(self.start)
         pairs = list(zip(leaves, self.moving, strict=True))
         moved = iter(unravel(numbers, [leaf for leaf, moves in pairs if moves]))
-        return structure.unflatten(
-            [next(moved) if moves else lax.broadcast(leaf, numbers.shape[:-1]) for leaf, moves in pairs]
-        )
+        leaves = [next(moved) if moves else lax.broadcast(leaf, numbers.shape[:-1]) for leaf, moves in pairs]
+        return jax.tree.unflatten(structure, leaves)
 
     def begin(self) -> State:
-        law, optimizing = (
-            self._packed(self.start),
-            None if self.refines else descent.begin(self.optimizer, self.coordinates),
-        )
-        return State(law, law, law, optimizing, jnp.array(Progress(), float_type()))
+        law = self._packed(self.start)
+        optimizing = None if self.refines else descent.begin(self.optimizer, self.coordinates)
+        return State(law=law, average=law, best=law, descent=optimizing, progress=jnp.array(Progress(), float_type()))
 
     def steps(self, key: jax.Array, state: State, indices: jax.Array) -> tuple[State, jax.Array]:
         """The state after some steps, and their rows of the history."""
@@ -134,32 +132,31 @@ class Tuning:
         search = jnp.array(_SEARCH_FACTORS)[jnp.int32(before.misses) % len(_SEARCH_FACTORS)]
         drawn = batch.draw(self.setting, q, source, search)
         if state.descent is None:
-            seen, optimizing = drawn.finish(drawn.scored(q), True), None
+            seen, optimizing = drawn.finish(drawn.scored(q), temper=True), None
             moved = grid.refined(q, seen.x, seen.log_weights, seen.log_s, _GRID_PASSES)
         else:
             moved, optimizing, seen = descent.descend(self.optimizer, q, state.descent, drawn)
 
         found = seen.findings
         broken = (before.broken > 0) | (found.informed & ~self._is_sane(moved, seen))
-        law, optimizing = select(
-            found.informed & ~broken, (self._packed(moved), optimizing), (state.law, state.descent)
-        )
+        accepted = found.informed & ~broken
+        law, optimizing = select(accepted, (self._packed(moved), optimizing), (state.law, state.descent))
         after = self._progressed(before, found, index)._replace(broken=broken)
         average = _towards(state.average, law, 1 / after.averaged)
         best = jnp.where(after.best_loss < before.best_loss, state.law, state.best)
         row = jnp.concatenate([jnp.stack([found.relative_variance, found.ess]), state.law])
-        return State(law, average, best, optimizing, jnp.array(after, float_type())), row
+        progress = jnp.array(after, float_type())
+        return State(law=law, average=average, best=best, descent=optimizing, progress=progress), row
 
     def _progressed(self, before: Progress, found: Findings, index: jax.Array) -> Progress:
         first_late = self.settings.steps - max(self.settings.steps // _LATE_SHARE, 1)
         recency = 1 / jnp.maximum(index - first_late + 1, 1).astype(found.ess.dtype)
+        tempering_recency = jnp.maximum(recency, _TEMPERING_MEMORY)
         loss = jnp.where(jnp.isnan(found.loss), jnp.inf, found.loss)
         return Progress(
             best_loss=jnp.fmin(before.best_loss, loss + _UNTRUSTED * found.tempered),
             recent_loss=_towards(before.recent_loss, jnp.fmin(loss, _HOPELESS_LOSS), recency),
-            recent_tempering=_towards(
-                before.recent_tempering, found.tempered * 1.0, jnp.maximum(recency, _TEMPERING_MEMORY)
-            ),
+            recent_tempering=_towards(before.recent_tempering, found.tempered * 1.0, tempering_recency),
             averaged=jnp.where((index <= first_late) | (before.recent_tempering > 0.5), 1, before.averaged + 1),
             misses=jnp.where(found.informed, 0, before.misses + 1),
             nonfinite=before.nonfinite + found.nonfinite,
@@ -174,11 +171,9 @@ class Tuning:
 
     def _in_place(self, numbers: jax.Array) -> Distribution:
         law, chart = self._unpacked(numbers), self.setting.chart
-        return (
-            law
-            if chart is None
-            else Warped(law, jax.tree.map(lambda leaf: lax.broadcast(leaf, numbers.shape[:-1]), chart))
-        )
+        if chart is None:
+            return law
+        return Warped(law, jax.tree.map(lambda leaf: lax.broadcast(leaf, numbers.shape[:-1]), chart))
 
     def finish(self, state: State, rows: jax.Array) -> tuple[Tuned, jax.Array]:
         """The result, and the count of values that were not finite."""
@@ -203,6 +198,6 @@ class Tuning:
         return tuned, jnp.asarray(last.nonfinite)
 
 
-def _towards(old: Tree, new: jax.Array, share: jax.Array) -> jax.Array:
+def _towards(old: jax.Array | float, new: jax.Array, share: jax.Array | float) -> jax.Array:
     """A running mean, which leaves a value that does not change exactly as it is."""
     return jnp.where((old == new) | (share == 1), new, old + share * (new - old))

@@ -14,6 +14,7 @@ from jaxis.core.reducing import Wanted
 from jaxis.tuning.observing import Seen
 
 _LEAST_LOG_POWER, _HALVINGS = -60.0, 12
+"""Bisection finds the power to about 1.5%, over a range that flattens any log weights that float32 can hold."""
 
 
 class Eased(NamedTuple):
@@ -43,7 +44,14 @@ def where_needed(
         top = jnp.max(log_weights)
         below = jnp.where(log_weights == -jnp.inf, log_weights, log_weights - top)
         power, total = _largest_power(below, goal)
-        return Eased(log_weights, power * below, jnp.exp(power * below) / total, level < 0, power < 1, top > -jnp.inf)
+        return Eased(
+            log_lowered=log_weights,
+            log_flattened=power * below,
+            wanted=jnp.exp(power * below) / total,
+            lowered=level < 0,
+            flattened=power < 1,
+            informed=top > -jnp.inf,
+        )
 
     return lax.cond((ess < goal) | (hits < passing), eased, lambda: true)
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxis.core.pytree import Tree, size, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.foreign import AnyLaw
 from jaxis.distributions.vegas import Vegas
 from jaxis.engine import devices
 from jaxis.engine.batching import even_parts
@@ -28,6 +28,10 @@ from jaxis.tuning.objectives import Objective
 from jaxis.tuning.run import Settings, Tuning
 
 MAX_STEPS = 10**7
+_STEPS, _DRAWS = 500, 2000
+"""The defaults, by which every objective has settled in the experiment of docs/benchmarks.md."""
+_GRID_STEPS, _GRID_DRAWS = 20, 10_000
+"""Lepage's rule needs few steps, but several points in each bin."""
 _TICKS, _BLOCK_DRAWS = 50, 2**18
 """With a progress bar, Python gets control back at least this often, and after about this many draws."""
 
@@ -36,7 +40,7 @@ _TICKS, _BLOCK_DRAWS = 50, 2**18
 def tune(
     key: jax.Array,
     problem: Problem,
-    proposal: Any = None,
+    proposal: AnyLaw | None = None,
     *,
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
@@ -61,26 +65,25 @@ def tune(
         mesh: Devices to spread each step's evaluations of the problem over.
         progress: Shows a bar, and lets Ctrl-C stop the run.
     """
-    key, (problem, proposal) = checks.key(key), problems.checked(problem, proposal)
+    key = checks.key(key)
+    problem, proposal = problems.checked(problem, proposal)
     if proposal is None:
         proposal = problem._default_proposal()
         proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
     refines = grid.grid_of(proposal) is not None
     if refines and (optimizer is not None or objective != "variance"):
         raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
+    default_steps, default_n = (_GRID_STEPS, _GRID_DRAWS) if refines else (_STEPS, _DRAWS)
     settings = Settings(
-        descent.as_static(optimizer),
-        checks.count("steps", (20 if refines else 500) if steps is None else steps, 1, MAX_STEPS),
-        checks.count("n", (10_000 if refines else 2000) if n is None else n, 2, checks.MAX_KEPT),
-        objectives.checked(objective),
-        (freeze,) if isinstance(freeze, str) else tuple(freeze),
-        devices.checked(mesh),
+        optimizer=descent.as_static(optimizer),
+        steps=checks.count("steps", default_steps if steps is None else steps, 1, MAX_STEPS),
+        n=checks.count("n", default_n if n is None else n, 2, checks.MAX_KEPT),
+        objective=objectives.checked(objective),
+        freeze=(freeze,) if isinstance(freeze, str) else tuple(freeze),
+        mesh=devices.checked(mesh),
     )
-    checks.at_most(
-        "n times the dimension",
-        settings.n * statically(lambda target: size(target._template()), problem.target),
-        checks.MAX_KEPT,
-    )
+    dimension = statically(lambda target: size(target._template()), problem.target)
+    checks.at_most("n times the dimension", settings.n * dimension, checks.MAX_KEPT)
     checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
 
     def run(problem: Problem) -> tuple[Tuned, jax.Array]:
@@ -112,7 +115,7 @@ def compiled_tune(tuning: Tuning, key: jax.Array) -> tuple[Tuned, jax.Array]:
     return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.steps, dtype=jnp.int32)))
 
 
-_begin, _advance, _finish = map(_compiled, (Tuning.begin, Tuning.steps, Tuning.finish))
+_begin, _advance, _finish = _compiled(Tuning.begin), _compiled(Tuning.steps), _compiled(Tuning.finish)
 
 
 def _in_blocks(

@@ -9,9 +9,8 @@ from support import Compilations, assert_estimates, square
 
 import jaxis as jx
 
-pytestmark = pytest.mark.across_versions
 
-
+@pytest.mark.across_versions
 def test_args_arrive_as_given_and_compile_nothing(key, precision):
     received = []
     f = jx.host_function(lambda x, *args: received.append(args) or np.ones(len(x)))
@@ -35,6 +34,7 @@ def test_nothing_is_dropped_from_a_result(function, error, key):
         jx.estimate(key, jx.Integral(jx.host_function(function), 0, 1), n=100)
 
 
+@pytest.mark.across_versions
 def test_exception_is_the_users_own_and_names_the_point(key):
     class Diverged(Exception):
         pass
@@ -47,6 +47,7 @@ def test_exception_is_the_users_own_and_names_the_point(key):
     assert "at the point np.float32(2." in caught.value.__notes__[0]
 
 
+@pytest.mark.across_versions
 def test_host_function_in_batches_with_arguments(key):
     batches = []
 

@@ -11,8 +11,6 @@ from support import assert_estimates, identity
 
 import jaxis as jx
 
-pytestmark = pytest.mark.across_versions
-
 
 def solved(problem):
     return jx.solve(jax.random.key(0), problem, budget=40_000)
@@ -75,6 +73,7 @@ def test_mass_beyond_the_last_float_is_flagged():
     assert result.status & jx.Status.ROUNDING and "nearer origin" in str(caught[-1].message)
 
 
+@pytest.mark.across_versions
 def test_function_that_refuses_a_derivative():
     @jax.custom_jvp
     def opaque(x):
@@ -87,6 +86,7 @@ def test_function_that_refuses_a_derivative():
     assert_estimates(solved(jx.Integral(opaque, [0, 0], 1)), math.pi / 50 * math.erf(50**0.5 / 2) ** 2, 1e-3)
 
 
+@pytest.mark.across_versions
 def test_functions_that_insist_on_float32():
     def looped(x):
         return jax.lax.fori_loop(0, 3, lambda _, total: total + x, jnp.float32(0))

@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_estimates
 
 import jaxis as jx
-from jaxis.solver import choosing, exploring, modes, pilots
+from jaxis.solver import choosing, exploring, modes
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.host_gaussian import Gaussian
 
@@ -18,9 +18,7 @@ from jaxis.solver.host_gaussian import Gaussian
 def only_proposal(monkeypatch, loc, width):
     def fit(search):
         part = Gaussian.upright(np.full(search.space.dimension, loc), width)
-        search.trials.append(
-            pilots.pilot(search.rng, search.evaluator, search.aim, ellipsoids.evenly([part]), 1024, search.pool)
-        )
+        search.pilot(ellipsoids.evenly([part]), 1024)
 
     monkeypatch.setattr(choosing, "fit_families", fit)
     for module, name in ((choosing, "train_flow_if_needed"), (choosing, "patch"), (exploring, "explore_again")):

@@ -173,3 +173,12 @@ def test_least_budget_is_kept(name, key):
         result = jx.solve(key, gallery.get(name).problem, budget=1000)
     assert result.evaluations <= 1000
     assert not result.ok or abs(result.value - gallery.get(name).exact) < 5 * result.stderr
+
+
+def test_heavy_tailed_target_with_no_quantiles(key):
+    def draw(key):
+        normals = jax.random.normal(key, (4,))
+        return normals[0] / jnp.sqrt(jnp.mean(normals[1:] ** 2))
+
+    target = jx.Custom(draw, jx.StudentT(3, 0, 1).log_prob)
+    assert_estimates(jx.solve(key, jx.Probability(identity, target, 300), budget=50_000), stats.t(3).sf(300), 0.005)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxis.core.arrays import log_sum
+from jaxis.core.arrays import TINY, log_sum
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI, Normal
 from jaxis.distributions.mixture import Mixture
@@ -24,6 +24,9 @@ _NARROWEST, _WIDEST = 1e-3, 3.0
 _MOST_OUTSIDE = 4.0
 """How many widths past a wall a centre may lie, with its mass inside still well resolved."""
 _MOST_PARTS = 16
+"""A mixture of more is following a curve, which upright components cannot."""
+_BESIDE_WALL, _LEAST_VARIANCE = 1e-16, 1e-12
+"""They keep a probit and a ratio of variances finite."""
 
 
 class CubeNormals(NamedTuple):
@@ -46,7 +49,7 @@ class CubeNormals(NamedTuple):
 
     def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
         loc, scale, below, within = (np.repeat(a, counts, 0) for a in (self.loc, self.scale, *self._below_and_within()))
-        return ndtri(np.clip(loc + scale * ndtri(below + u * within), 1e-16, 1 - 1e-16))
+        return ndtri(np.clip(loc + scale * ndtri(below + u * within), _BESIDE_WALL, 1 - _BESIDE_WALL))
 
     def _log_parts(self, u: np.ndarray) -> np.ndarray:
         precision = self.scale**-2
@@ -60,22 +63,25 @@ class CubeNormals(NamedTuple):
     def refitted(self, pull: Pull) -> "CubeNormals":
         u = ndtr(pull.z)
         parts = responsibilities(self._log_parts(u))
-        (wanted_mean, wanted_variance), (mean, variance) = (_moments(u, parts * w) for w in (pull.wanted, pull.own))
+        wanted_mean, wanted_variance = _moments(u, parts * pull.wanted)
+        mean, variance = _moments(u, parts * pull.own)
         growth = np.clip((wanted_variance / variance) ** pull.step, 1 / MOST_CHANGE, MOST_CHANGE)
-        loc = self.loc + pull.step * (wanted_mean - mean) * np.clip(self.scale**2 / variance, 1, MOST_CHANGE)
+        # Between walls the mean follows the centre only in part.
+        leverage = np.clip(self.scale**2 / variance, 1, MOST_CHANGE)
+        loc = self.loc + pull.step * (wanted_mean - mean) * leverage
         return _within_limits(loc, self.scale * np.sqrt(growth), pull.reweighted(self.weights, parts))
 
     def exported(self) -> Distribution:
         log_weights = np.log(self.weights) - np.log(self._below_and_within()[1]).sum(1)
-        whole = Mixture._stacked(Normal._make(loc=self.loc, scale=self.scale), responsibilities(log_weights))  # type: ignore[arg-type]
+        whole = Mixture._stacked(Normal._make(loc=self.loc, scale=self.scale), responsibilities(log_weights))
         d = self.loc.shape[1]
         return Probit._make(law=Truncated._make(dist=whole, low=np.zeros(d), high=np.ones(d)))
 
 
 def _moments(u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    weights = (weights + 1e-300) / (weights + 1e-300).sum(1, keepdims=True)
+    weights = (weights + TINY) / (weights + TINY).sum(1, keepdims=True)
     mean = weights @ u
-    return mean, np.maximum(weights @ (u * u) - mean**2, 1e-12)
+    return mean, np.maximum(weights @ (u * u) - mean**2, _LEAST_VARIANCE)
 
 
 def _within_limits(loc: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> CubeNormals:

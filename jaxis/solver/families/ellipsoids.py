@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from jaxis.core.arrays import log_sum
+from jaxis.core.arrays import TINY, log_sum
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.ellipsoid import HEAVIEST, Ellipsoid, log_height, stretch
 from jaxis.distributions.half_spaces import turned
@@ -18,6 +18,9 @@ from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.space import Space
 
 _LEAST_WEIGHT = 1e-7
+"""A lighter component is dropped."""
+_WIDENING = 1.2
+"""Over the root of the dimension, this moves the squared radius out by a little under two of its deviations."""
 _TAIL_REACHES = (0.25, 1.2)
 """For each guard of an unbounded problem, the deviation that its tail adds to the logarithm of the radius."""
 _MOST_HEAVY_DIMENSIONS = 64
@@ -25,6 +28,7 @@ _MOST_HEAVY_DIMENSIONS = 64
 _LONGEST_SHIFT = 3.0
 """In widths, for one refit."""
 _EDGE = 2.2
+"""The eigenvalues of pure noise reach to 2 (Wigner), and stray a little further."""
 _FAINT = 1e-4
 """A point with less of a component's density than this has no say in its refit."""
 
@@ -73,7 +77,7 @@ class Ellipsoids(NamedTuple):
             lower=np.array([part.lower for part in self.parts]),
             tail=None if self.tail is None else np.full(len(self.parts), self.tail),
         )
-        return Mixture._stacked(stack, self.weights)  # type: ignore[arg-type]
+        return Mixture._stacked(stack, self.weights)
 
     def joined(self, others: "Ellipsoids", share: float) -> "Ellipsoids":
         weights = np.concatenate([(1 - share) * self.weights, share * others.weights])
@@ -97,7 +101,7 @@ def _outwards(part: Gaussian, normals: np.ndarray) -> np.ndarray:
 def _pulled(part: Gaussian, pull: Pull, near: np.ndarray) -> Gaussian:
     """Each change is shrunk by the noise in it, so that many dimensions do no harm."""
     y, d = part.whitened(pull.z[near]), len(part.loc)
-    mass = max(pull.wanted.sum(), pull.own.sum()) + 1e-300
+    mass = max(pull.wanted.sum(), pull.own.sum()) + TINY
     gaps = pull.step * (pull.wanted - pull.own)[near] / mass
     squares = np.einsum("ij,ij->i", y, y) / d
     shift = host_gaussian.james_stein(gaps @ y, gaps**2 @ squares)
@@ -106,8 +110,8 @@ def _pulled(part: Gaussian, pull: Pull, near: np.ndarray) -> Gaussian:
     change = (y.T * gaps) @ y - gaps.sum() * np.eye(d) - np.outer(shift, shift) * (pull.step == 1)
     growths, vectors = np.linalg.eigh(change)
     noise, common = gaps**2 @ squares**2, growths.mean()
-    # Noise reaches to Wigner's edge, and beyond it by what the heaviest point adds along its own direction.
-    edge, spikes = _EDGE * math.sqrt(d * noise), gaps * squares * (d - 1)
+    edge = _EDGE * math.sqrt(d * noise)
+    spikes = gaps * squares * (d - 1)  # What each point alone adds along its own direction.
     noisy = (growths - common < edge + spikes.max(initial=0)) & (growths - common > spikes.min(initial=0) - edge)
     growths[noisy] = common + host_gaussian.james_stein(growths[noisy] - common, d * noise)
     variances = np.clip(1 + growths, 1 / MOST_CHANGE, MOST_CHANGE)
@@ -130,7 +134,7 @@ def guards(core: Ellipsoids, space: Space, event: bool) -> list[Law]:
 
 def widening(dimension: int) -> float:
     """A factor that makes a Gaussian clearly wider, while it still overlaps the original."""
-    return 1 + 1.2 / math.sqrt(dimension)
+    return 1 + _WIDENING / math.sqrt(dimension)
 
 
 def reaching(dimension: int, square: float) -> Standard:

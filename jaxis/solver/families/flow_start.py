@@ -7,9 +7,12 @@ import numpy as np
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.solver.clustering import Sample
 from jaxis.solver.hierarchy import Blocks
+from jaxis.solver.sampling import CENTRAL
 
 _UNITS = 32
+"""Of the hidden layer, which only corrects what the linear and quadratic terms leave."""
 _REGRESSIONS = 3
+"""Rounds of fitting the mean and the scale in turn."""
 _CURVED = 0.15
 """What squares must take off the log scale to enter a first guess."""
 _SETS_SCALE = 0.15
@@ -17,13 +20,16 @@ _SETS_SCALE = 0.15
 _MEAN_LOG_NORMAL = -0.635
 """E log |Z|."""
 _OUTLIER = 5.0
+"""Noise is clipped here, so that one stray point does not set its correlations."""
+_FINEST, _LEAST_RESIDUAL, _MOST_LOG_SCALE = 1e-12, 1e-9, 20
+"""They keep units and logarithms finite where points coincide."""
 
 
 def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tuple[Autoregressive, Autoregressive]:
     """A flow, and how fast each of its numbers is to learn. Those that must be zero do not."""
     z, d, levels, inputs = sample.z, sample.z.shape[1], blocks.levels, blocks.inputs
-    first, centre, last = np.quantile(z, [0.16, 0.5, 0.84], 0, weights=sample.weights, method="inverted_cdf")
-    unit = np.maximum((last - first) / 2, 1e-12 * np.abs(centre) + 1e-30)
+    first, centre, last = np.quantile(z, CENTRAL, 0, weights=sample.weights, method="inverted_cdf")
+    unit = np.maximum((last - first) / 2, _FINEST * np.abs(centre) + np.finfo(np.float32).tiny)
     standardised = sample._replace(z=(z - centre) / unit)
 
     # A spread may shift the others only in units of their scale. Any other shift would outgrow the funnel's neck.
@@ -31,6 +37,7 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     shifts = np.array([not row.any() or np.median(row[row > 0]) < _SETS_SCALE for row in slopes])
     shift, log_scale, noise = _regressions(standardised, blocks, shifts)
 
+    # Masks of what may act on what, scaled by the root of how many do. A hidden unit belongs between two blocks.
     unit_levels = 1 + np.arange(_UNITS) % (levels[levels < levels.max()].max(initial=0) + 1)
     sees = np.vstack([np.ones(_UNITS), levels[:inputs, None] < unit_levels])
     of_units = (unit_levels[:, None] <= levels) / math.sqrt(_UNITS)
@@ -94,6 +101,6 @@ def _regression(
     for _ in range(_REGRESSIONS):
         shift = solved(for_shift, y, roots / scales)
         residuals = y - for_shift @ shift
-        log_scale = solved(for_scale, np.log(np.abs(residuals) + 1e-9) - _MEAN_LOG_NORMAL, roots)
-        scales = np.exp((for_scale @ log_scale).clip(-20, 20))
+        log_scale = solved(for_scale, np.log(np.abs(residuals) + _LEAST_RESIDUAL) - _MEAN_LOG_NORMAL, roots)
+        scales = np.exp((for_scale @ log_scale).clip(-_MOST_LOG_SCALE, _MOST_LOG_SCALE))
     return shift, log_scale, residuals / scales

@@ -18,6 +18,9 @@ from jaxis.solver.host_gaussian import by_columns, log_standard
 MOST_CHANGE = 6.0
 """The most that one refit multiplies or divides a weight or a variance by."""
 _LEAST_GUARD = 0.0015
+"""Each guard keeps this share, so that every group of a final run has some of its draws."""
+_ROUNDING = 1e-12
+"""Of a total of weights that sum to 1."""
 
 
 class Pull(NamedTuple):
@@ -39,7 +42,7 @@ class Pull(NamedTuple):
 
     def factors(self, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
         """What to multiply some shares by, given their totals. Those too small to measure stay as they are."""
-        prior = 2 * self.noise + 1e-12
+        prior = 2 * self.noise + _ROUNDING
         return np.clip(((wanted + prior) / (own + prior)) ** self.step, 1 / MOST_CHANGE, MOST_CHANGE)
 
     def reweighted(self, weights: np.ndarray, responsibilities: np.ndarray) -> np.ndarray:
@@ -155,3 +158,7 @@ class Defended:
 def guarded(law: Law, share: float) -> Law:
     """With at least that share in its guards, if it has any."""
     return law.guarded(share) if hasattr(law, "guarded") else law
+
+
+def core_of(law: Law) -> Law:
+    return law.core if isinstance(law, Defended) else law

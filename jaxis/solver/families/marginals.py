@@ -11,7 +11,13 @@ from jaxis.solver.clustering import Sample
 from jaxis.solver.families.law import Defended, Law, Pull
 
 MOST_DIMENSIONS = 128
+"""Beyond this, the noise of so many knots outweighs what they gain."""
 _POINTS_PER_KNOT, _FEWEST_KNOTS, _MOST_KNOTS = 4, 8, 48
+"""The sample must be worth this many points for each knot of each axis, since the axes' errors add up."""
+_FINE_PER_KNOT = 16
+"""The grid that knots are placed on."""
+_LEAST_SPAN, _FINEST = 1e-3, 1e-12
+"""They keep knots apart where the points coincide: in the knots' own coordinate, and relative to the centre."""
 _OUTER_KNOTS = np.array([0.1, 0.22, 0.4, 0.7, 1.5, 3.0, 6.0])
 """How far past the last point the tails' knots lie."""
 _OUTER_FALL = {True: 6.0, False: 2.5}
@@ -19,6 +25,7 @@ _OUTER_FALL = {True: 6.0, False: 2.5}
 _POINTS_BEYOND = 3
 """The inner knots stop short of the last points, where a histogram is all noise."""
 _NEIGHBOURS = 0.1
+"""Each knot also gets this share of its neighbours' mass, so that one with no points of its own moves with them."""
 _FLATTER = 0.6
 """A guard is the same law to this power."""
 _DEEPEST = 60.0
@@ -52,8 +59,10 @@ class Marginals(NamedTuple):
         return sum(map(piecewise.log_pdf, self.knots, self.log_heights, self._columns(z))) - np.log(self.unit).sum()
 
     def refitted(self, pull: Pull) -> "Marginals":
-        axes = zip(self.knots, np.arcsinh(self._columns(pull.z)), strict=True)
-        factors = [pull.factors(*map(_spread, _at_knots(knots, t, pull.wanted, pull.own))) for knots, t in axes]
+        factors = []
+        for knots, t in zip(self.knots, np.arcsinh(self._columns(pull.z)), strict=True):
+            wanted, own = _at_knots(knots, t, pull.wanted, pull.own)
+            factors.append(pull.factors(_spread(wanted), _spread(own)))
         return self.with_heights(self.log_heights + np.log(factors))
 
     def with_heights(self, log_heights: np.ndarray) -> "Marginals":
@@ -76,7 +85,6 @@ def _at_knots(knots: np.ndarray, t: np.ndarray, *weights: np.ndarray) -> list[np
 
 
 def _spread(masses: np.ndarray) -> np.ndarray:
-    """Each knot also gets a little of its neighbours' mass, so that one with no points of its own moves with them."""
     places = np.arange(len(masses))
     return _NEIGHBOURS ** np.abs(places - places[:, None]) @ masses
 
@@ -85,9 +93,11 @@ def guess(sample: Sample, proper: bool, guards: list[Law]) -> Defended:
     count = int(np.clip(sample.worth / _POINTS_PER_KNOT / sample.z.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
     axes = [_axis(column, sample, count, _OUTER_FALL[proper]) for column in sample.z.T]
     law = Marginals(*map(np.array, zip(*axes, strict=True)))
-    return Defended(
-        law.with_heights(law.log_heights), lambda core: [core.with_heights(_FLATTER * core.log_heights), *guards]
-    )
+
+    def all_guards(core: Marginals) -> list[Law]:
+        return [core.with_heights(_FLATTER * core.log_heights), *guards]
+
+    return Defended(law.with_heights(law.log_heights), all_guards)
 
 
 def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float, float, np.ndarray, np.ndarray]:
@@ -95,17 +105,19 @@ def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float
     z, weights = z[order], sample.weights[order] / sample.weights.sum()
     below = np.cumsum(weights) - weights / 2
     first, centre, last = np.interp(ndtr([-1, 0, 1]), below, z)
-    unit = max(last - first, 1e-12 * abs(centre), 1e-30)
+    unit = max(last - first, _FINEST * abs(centre), float(np.finfo(np.float32).tiny))
     t = np.arcsinh((z - centre) / unit)
     edge = _POINTS_BEYOND / max(sample.worth, 4 * _POINTS_BEYOND)
-    ends = np.interp([edge, 1 - edge], below, t) + [-1e-3, 1e-3]
+    low, high = np.interp([edge, 1 - edge], below, t)
     # Half the knots follow the mass, and half are even, for the tails and the gaps.
-    fine = np.linspace(*ends, 16 * count)
+    fine = np.linspace(low - _LEAST_SPAN, high + _LEAST_SPAN, _FINE_PER_KNOT * count)
     rank = np.interp(fine, t, below) + np.linspace(0, 1, len(fine))
     inner = np.interp(np.linspace(rank[0], rank[-1], count), rank, fine)
     within = (t > inner[0]) & (t < inner[-1])
     reaches = np.convolve(np.diff(inner), [0.5, 0.5])
-    log_heights = np.log((_at_knots(inner, t[within], weights[within])[0] + edge / _POINTS_BEYOND) / reaches)
+    (masses,) = _at_knots(inner, t[within], weights[within])
+    one_point = edge / _POINTS_BEYOND
+    log_heights = np.log((masses + one_point) / reaches)
     knots = np.concatenate([inner[0] - _OUTER_KNOTS[::-1], inner, inner[-1] + _OUTER_KNOTS])
     tails = [log_heights[0] - fall * _OUTER_KNOTS[::-1], log_heights, log_heights[-1] - fall * _OUTER_KNOTS]
     return centre, unit, knots, np.concatenate(tails)

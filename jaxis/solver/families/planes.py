@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
+from jaxis.core.arrays import TINY
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.half_spaces import HalfSpaces, turned
 from jaxis.solver.families.ellipsoids import reaching
@@ -14,6 +15,7 @@ from jaxis.solver.host_gaussian import log_standard
 _OFFSETS = np.array([-7, -4, -2, -1, -0.4, -0.05, 0.4, 1.2])
 """The edge may curve either way, so each plane has parallels. Each offset is about the log of the mass that it cuts."""
 _FIRST_PROFILE = np.array([0.06, 0.08, 0.1, 0.12, 0.16, 0.36, 0.08, 0.04])
+"""How the parallels first share the draws: mostly at the edge itself, and else on its near side."""
 _LEAST_PROFILE = np.array([0.05, 0.08, 0.07, 0.05, 0.04, 0.03, 1e-4, 1e-4])
 """The nearer planes keep some draws, since they guard the further ones."""
 _MOST_NUMBERS = 2**22
@@ -61,15 +63,18 @@ class Planes(NamedTuple):
             point, plane = np.nonzero(along > self._cuts[:, 0])
             offsets = (along[point, plane] - self.depths[plane]) / self._units[plane]
             found.append((point + first, plane, np.searchsorted(_OFFSETS[1:], offsets)))
-        return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+        point, plane, cut = map(np.concatenate, zip(*found, strict=True))
+        return point, plane, cut
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        (point, plane, cut), (heights, log_unit) = self._passed(z), self._heights()
+        point, plane, cut = self._passed(z)
+        heights, log_unit = self._heights()
         return log_standard(z) + log_unit + np.log(np.bincount(point, heights.cumsum(1)[plane, cut], len(z)))
 
     def refitted(self, pull: Pull) -> "Planes":
-        (point, plane, cut), heights = self._passed(pull.z), self._heights()[0]
-        totals = np.bincount(point, heights.cumsum(1)[plane, cut], len(pull.z))[point] + 1e-300
+        point, plane, cut = self._passed(pull.z)
+        heights, _ = self._heights()
+        totals = np.bincount(point, heights.cumsum(1)[plane, cut], len(pull.z))[point] + TINY
 
         def masses(weights: np.ndarray) -> np.ndarray:
             at_last = np.bincount(plane * len(_OFFSETS) + cut, weights[point] / totals, heights.size)

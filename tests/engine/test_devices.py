@@ -15,8 +15,6 @@ import jaxis as jx
 from jaxis.core import jaxprs
 from jaxis.solver import evaluator
 
-pytestmark = pytest.mark.across_versions
-
 SCRIPT = ROOT / "tests" / "on_devices.py"
 
 
@@ -31,6 +29,7 @@ def on_one_device():
     return results([None] * 3)
 
 
+@pytest.mark.across_versions
 def test_four_devices_agree_with_one(on_one_device):
     np.testing.assert_allclose(printed(), on_one_device, rtol=1e-4)
 
@@ -44,6 +43,7 @@ def test_two_processes_agree_with_one_device(on_one_device):
             np.testing.assert_allclose(found, on_one_device, rtol=1e-4)
 
 
+@pytest.mark.across_versions
 @pytest.mark.parametrize("verb", ["estimate", "replicate", "sample", "tune", "loss"])
 def test_verbs_lower_for_cuda(verb, key, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # Takes the paths and chunk sizes of a GPU.
@@ -84,6 +84,7 @@ def test_ctrl_c_stops_a_run_of_hours():
             process.kill()
 
 
+@pytest.mark.across_versions
 def test_device_work_of_solve_lowers_for_cuda(key, monkeypatch):
     programs = {}
 

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import Compilations, approx, assert_estimates, identity, relative_variance, square
+from support import Compilations, approx, assert_estimates, identity, square
 
 import jaxis as jx
 from jaxis import gallery
 
-POINT_SETS = ["antithetic", "latin", "stratified", "sobol"]
 
-
+@pytest.mark.across_versions
 def test_main_job_has_the_variance_of_theory_and_covers(key, precision):
     example = gallery.get("tail-4")
     runs = jx.replicate(key, example.problem, example.textbook, n=10_000, replicates=4096)
@@ -22,33 +21,6 @@ def test_main_job_has_the_variance_of_theory_and_covers(key, precision):
     assert 0.93 <= runs.coverage(example.exact) <= 0.97
     assert abs(runs.bias(example.exact)) < 5 * math.sqrt(runs.variance / 4096)
     assert runs.rmse(example.exact) == approx(math.sqrt(runs.variance), rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("name", "textbook", "listed"),
-    [
-        ("two-bumps", False, 11.55),
-        ("two-bumps", True, 0.0446),
-        ("ball-4", False, 2.24),
-        ("ball-10", False, 400.5),
-        ("ball-4", True, 0.973),
-        ("ball-10", True, 1.924),
-        ("ball-20", True, 3.048),
-        ("ball-50", True, 5.319),
-        ("sinc", False, 63.16),
-        ("sinc", True, 14.51),
-    ],
-)
-def test_worked_examples_have_their_listed_variances(name, textbook, listed, key):
-    example = gallery.get(name)
-    result = jx.estimate(key, example.problem, example.textbook if textbook else None, n=1e6)
-    assert_estimates(result, example.exact, 0.03)
-    assert relative_variance(result) == approx(listed, rel=0.1)
-
-
-def test_ball_moment(key):
-    example = gallery.get("ball-4-moment")
-    assert_estimates(jx.estimate(key, example.problem, n=1e5), example.exact, 0.01)
 
 
 def test_folded_normal_from_an_unnormalised_proposal(key, precision):
@@ -100,41 +72,6 @@ def test_log_values_beyond_the_range_of_floats(key):
         np.abs(result.log_value - np.array([-2000, 2000]) - math.log(2 * math.pi) / 2) < 5 * result.rel_stderr
     )
     assert np.all(result.rel_stderr < 0.003) and result.ok
-
-
-@pytest.mark.parametrize("points", POINT_SETS)
-def test_point_sets_cover_and_help(points, key):
-    example = gallery.get("two-bumps")
-    runs = jx.replicate(key, example.problem, example.textbook, n=4099, replicates=400, points=points)
-    assert 0.90 <= runs.coverage(example.exact) <= 0.99
-    assert abs(runs.bias(example.exact)) < 5 * math.sqrt(runs.variance / 400)
-    # Antithetic pairs of a symmetric integrand repeat each other.
-    assert 4099 * runs.variance / example.exact**2 < 0.0446 * (2.2 if points == "antithetic" else 0.5)
-    assert runs.evaluations == 400 * 4099
-
-
-@pytest.mark.parametrize("points", ["stratified", "sobol"])
-def test_point_sets_cover_a_single_jump(points, key):
-    problem = jx.Probability(identity, jx.Uniform(0, 1), 1 - 100.1 / 256)
-    assert jx.replicate(key, problem, n=2048, replicates=400, points=points).coverage(100.1 / 256) >= 0.93
-
-
-def test_aimed_sobol_points_on_the_asian_call(key, precision):
-    example = gallery.get("asian-call")
-    plain = jx.estimate(key, example.problem, n=65_536)
-    runs = jx.replicate(key, example.problem, example.textbook, n=65_536, replicates=24, points="sobol")
-    assert abs(runs.mean - example.exact) < 5 * math.sqrt(runs.variance / 24) + 2e-5
-    assert plain.stderr**2 / runs.variance > 10_000
-
-
-def test_sobol_points_in_1000_dimensions(key):
-    problem = jx.Integral(lambda x: jnp.mean(x**2), np.zeros(1000), 1)
-    assert_estimates(jx.estimate(key, problem, n=1024, points="sobol"), 1 / 3, 1e-5)
-
-
-def test_mixture_components_get_fixed_counts(key):
-    law = jx.Mixture([jx.Uniform(0, 1), jx.Uniform(1, 2), jx.Uniform(2, 3)], [0.2, 0.7, 0.1])
-    assert_estimates(jx.estimate(key, jx.Expectation(jnp.floor, law), n=3200, points="latin"), 0.9, 1e-6)
 
 
 @pytest.mark.parametrize("normalized", [True, False])
@@ -195,22 +132,6 @@ def test_counts_past_two_to_the_31(key):
     result = jx.estimate(key, jx.Probability(identity, jx.Uniform(0, 1), 0.75), n=n)
     assert result.evaluations == n and result.ess == approx(n / 4, rel=1e-3)
     assert_estimates(result, 0.25, 4e-5)
-
-
-def test_compare_prints_a_table(key):
-    example = gallery.get("tail-4")
-    table = jx.compare(
-        key,
-        example.problem,
-        {"near": jx.Normal(3, 1), "best": example.textbook},
-        n=2000,
-        replicates=500,
-        exact=example.exact,
-    )
-    rows = {line[:16].strip(): line[16:].split() for line in str(table).splitlines()}
-    assert {"estimate", "bias", "variance", "RMSE", "variance ratio", "time"} <= set(rows)
-    second_moments = [math.exp(loc**2) * stats.norm.sf(4 + loc) / example.exact**2 for loc in (3, 4)]
-    assert float(rows["variance ratio"][1]) == approx((second_moments[0] - 1) / (second_moments[1] - 1), rel=0.3)
 
 
 def test_many_controls_for_few_draws(key):

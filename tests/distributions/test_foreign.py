@@ -51,9 +51,11 @@ def test_no_density_outside_the_support(library, key):
     )
 
 
-def test_solve_with_another_librarys_target(key):
-    result = jx.solve(key, jx.Probability(identity, numpyro.distributions.Exponential(0.01), 1500), budget=50_000)
-    assert_estimates(result, math.exp(-15), 0.01)
+@pytest.mark.parametrize("library", NORMALS)
+def test_solve_with_another_librarys_target(library, key):
+    inputs = jx.Joint({"wait": EXPONENTIALS[library](), "noise": NORMALS[library](jnp.zeros(2), jnp.ones(2))})
+    problem = jx.Probability(lambda x: x["wait"] + x["noise"].sum() / 10, inputs, 7.5)
+    assert_estimates(jx.solve(key, problem, budget=50_000), math.exp(-15 + 0.04), 0.01)
 
 
 def test_flow_trained_on_the_variance(key):

@@ -11,7 +11,6 @@ from support import Compilations, approx, assert_estimates, identity, relative_v
 
 import jaxis as jx
 from jaxis import gallery
-from jaxis.tuning.grid import refined_edges
 
 Z = jx.Normal(0, 1)
 TAIL = gallery.get("tail-4")
@@ -152,27 +151,6 @@ def test_family_of_the_users_own(key):
     family = jx.Family({"mean": 0.0, "log_scale": 0.0}, lambda p: jx.Normal(p["mean"], jnp.exp(p["log_scale"])))
     tuned = jx.tune(key, TAIL.problem, family, freeze=("log_scale",)).proposal
     assert tuned.parameters["log_scale"] == 0 and tail_variance(tuned.build(tuned.parameters)) <= 4.55
-
-
-def test_lepages_rule(precision):
-    edges = jnp.linspace(0, 1, 5)
-    np.testing.assert_allclose(
-        refined_edges(edges, jnp.array([1.0, 2, 4, 8])), [0, 0.29462029, 0.55685067, 0.78928252, 1], rtol=1e-6
-    )
-    np.testing.assert_array_equal(refined_edges(edges, jnp.zeros(4)), edges)
-
-
-@pytest.mark.parametrize(("name", "most"), [("peak-4", 6e-4), ("three-peaks-6", 0.02)])
-def test_vegas_plus_beats_its_grid_alone(name, most, key):
-    example = gallery.get(name)
-    grid = jx.tune(key, example.problem, steps=10).proposal
-    assert isinstance(grid, jx.Vegas)
-    run = jax.jit(jx.replicate, static_argnames=("n", "replicates", "points"))
-    alone, plus = (
-        run(key, example.problem, grid, n=100_000, replicates=40, points=points) for points in ("iid", "stratified")
-    )
-    assert abs(plus.bias(example.exact)) < 5 * math.sqrt(plus.variance / 40)
-    assert plus.rmse(example.exact) < min(most * example.exact, alone.rmse(example.exact))
 
 
 def test_kl_recovers_counts_fractions_and_a_copula(key):

@@ -8,6 +8,8 @@ import pytest
 from support import approx, identity
 
 import jaxis as jx
+from jaxis.engine.loop import Loop, index_words
+from jaxis.engine.points import point_set
 
 TARGET, PROPOSAL = ([0.0, 1.0], 1.0), ([0.5, 0.5], 1.5)
 
@@ -103,3 +105,16 @@ def test_tuning_and_estimation_share_no_draws(key):
     tuning = points(jx.tune, steps=4, optimizer=optax.sgd(0.0))
     assert len(tuning) == 1200
     assert not tuning & (points(jx.estimate) | points(jx.replicate, replicates=7))
+
+
+def test_draws_past_two_to_the_32_are_new():
+    problem = jx.Expectation(identity, jx.Uniform(0, 1))
+
+    @jax.jit
+    def points(start):
+        loop = Loop(problem, None, point_set("iid", 2**33), total_draws=0, chunk_size=3, keep=True)
+        return loop.run(jnp.zeros(2, jnp.uint32), 12, start)[1][0]
+
+    first, across, after = (np.asarray(points(index_words(start))) for start in (0, 2**32 - 4, 2**32))
+    np.testing.assert_array_equal(across[4:], after[:8])
+    assert not set(first) & set(across)
