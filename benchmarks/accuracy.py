@@ -1,111 +1,103 @@
-"""`solve` with its defaults, beside vegas, SciPy's Sobol points and OpenTURNS, at equal evaluations."""
+"""`solve` with its defaults on the textbook problems: its coverage, and its error beside vegas and OpenTURNS."""
 
 import functools
 import math
-import time
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import peers
 import scipy.stats
-from common import Row, Tables, geometric_mean, main
+from common import Row, Tables, geometric_mean, main, root_mean_square, side_by_side, summary
 from peers import Answer
 
 import jaxis
 
-INTEGRALS = [
-    "two-bumps",
-    "sinc",
-    "ball-10",
-    "peak-4",
-    "three-peaks-6",
-    "camel-8",
-    "product-peak-6",
-    "circles",
-]
+INTEGRALS = ["two-bumps", "sinc", "ball-10", "peak-4", "three-peaks-6", "camel-8", "product-peak-6", "circles"]
 EVENTS = ["tail-4", "RP107", "linear-100", "four-branch", "RP111", "RP25", "RP8", "RP54"]
 EVIDENCE = ["regression", "banana", "two-modes"]
+QUANTILE = "quantile-10"
+"""Of a sum of ten unit exponentials, at a tail of 1e-8."""
+_MOST_NAIS_DIMENSIONS = 10
+"""It is too slow beyond."""
 
 
-def with_jaxis(name: str, seed: int, budget: int) -> Answer:
-    result = jaxis.solve(jax.random.key(seed), jaxis.gallery.get(name).problem, budget=budget)
-    value, stderr = (
-        (result.log_normalizer, result.log_normalizer_stderr) if name in EVIDENCE else (result.value, result.stderr)
-    )
-    return Answer(float(value), float(stderr) * scipy.stats.t.ppf(0.975, float(result.dof)), result.evaluations)
+@functools.cache
+def posed(name: str) -> tuple[jaxis.problems.Problem, float]:
+    if name == QUANTILE:
+        return jaxis.Quantile(jnp.sum, jaxis.Exponential(np.ones(10)), 1e-8), scipy.stats.gamma(10).isf(1e-8)
+    example = jaxis.gallery.get(name)
+    return example.problem, example.log_normalizer if name in EVIDENCE else example.exact
 
 
-def study(method: Callable[[str, int, int], Answer], name: str, budget: int, keys: int) -> Row:
-    """A peer that spends more or less than the budget has its error scaled to it, as 1 / sqrt(evaluations)."""
-    example, answers, times = jaxis.gallery.get(name), [], []
-    if method is with_jaxis:
-        jax.clear_caches()  # So that the first call shares nothing with earlier problems.
+def errors_of(name: str, answers: list[Answer]) -> tuple[np.ndarray, float]:
+    """Each relative error, or for an evidence that of its logarithm, and the percentage of intervals that cover."""
+    values, half_widths, _ = np.array(answers).T
+    errors = values - posed(name)[1]
+    return errors / (1 if name in EVIDENCE else posed(name)[1]), 100 * float(np.mean(np.abs(errors) <= half_widths))
+
+
+def with_jaxis(name: str, budget: int, keys: int) -> Row:
+    answers, flagged = [], 0
     for seed in range(keys):
-        start = time.perf_counter()
-        answers.append(method(name, seed, budget))
-        times.append(time.perf_counter() - start)
-    values, half_widths, evaluations = np.array(answers).T
-    exact, unit = (example.log_normalizer, 1) if name in EVIDENCE else (example.exact, example.exact)
-    errors = (values - exact) / unit * (1 if method is with_jaxis else np.sqrt(evaluations / budget))
-    return {
-        "RMSE": float(np.sqrt(np.mean(errors**2))),
-        "worst": float(np.abs(errors).max()),
-        "covered, %": 100 * float(np.mean(np.abs(values - exact) <= half_widths)),
-        "evaluations": int(evaluations.mean()),
-        "cold, s": times[0],
-        "warm, s": float(np.median(times[1:])),
-    }
+        result = jaxis.solve(jax.random.key(seed), posed(name)[0], budget=budget)
+        value, stderr = result.value, result.stderr
+        if name in EVIDENCE:
+            value, stderr = result.log_normalizer, result.log_normalizer_stderr
+        half_width = float(stderr) * scipy.stats.t.ppf(0.975, float(result.dof))
+        answers.append(Answer(float(value), half_width, result.evaluations))
+        flagged += not result.ok
+    errors, covered = errors_of(name, answers)
+    return {"jaxis RMSE": root_mean_square(errors), "covered, %": covered, "flagged, %": 100 * flagged / keys}
 
 
-def beside(name: str, budget: int, keys: int, rivals: dict[str, Callable[[str, int, int], Answer]]) -> Row:
-    ours, theirs = (
-        study(with_jaxis, name, budget, keys),
-        {who: study(run, name, budget, keys) for who, run in rivals.items()},
-    )
-    row = {
-        "problem": name,
-        **{f"jaxis {what}": value for what, value in ours.items() if what != "worst" or not rivals},
-    }
-    row |= {f"{who} RMSE": found["RMSE"] if math.isfinite(found["RMSE"]) else "fails" for who, found in theirs.items()}
-    if rivals:
-        who = (
-            "vegas"
-            if "vegas" in rivals
-            else min(theirs, key=lambda who: np.nan_to_num(theirs[who]["RMSE"], nan=np.inf))
-        )
-        row |= {
-            "gain": theirs[who]["RMSE"] / ours["RMSE"],
-            **{f"peer {what}": theirs[who][what] for what in ("covered, %", "evaluations", "warm, s")},
-        }
+def rivals_for(name: str) -> dict[str, Callable[[str, int, int], Answer]]:
+    if name in INTEGRALS:
+        return {"vegas": peers.with_vegas, "Sobol": peers.with_sobol}
+    if name not in EVENTS:
+        return {}
+    methods = ["CE", "subset", *["NAIS"] * (peers.in_standard_space(name)[1] <= _MOST_NAIS_DIMENSIONS)]
+    return {method: functools.partial(peers.with_openturns, method) for method in methods}
+
+
+def contest(name: str, quick: bool) -> Row:
+    """A peer that spends more or less than the budget has its error scaled to it, as 1 / sqrt(evaluations)."""
+    budget = (30_000 if name in EVENTS else 200_000) // (10 if quick else 1)
+    row = {"problem": name, **with_jaxis(name, budget, 2 if quick else 200)}
+    theirs = {}
+    for who, method in rivals_for(name).items():
+        answers = [method(name, seed, budget) for seed in range(2 if quick else 20)]
+        errors, covered = errors_of(name, answers)
+        rmse = root_mean_square(errors * np.sqrt(np.array(answers)[:, 2] / budget))
+        row[f"{who} RMSE"] = rmse if math.isfinite(rmse) else "fails"
+        theirs[who] = np.nan_to_num(rmse, nan=math.inf), covered
+    if theirs:
+        rmse, covered = theirs.get("vegas") or min(theirs.values())
+        row |= {"gain": rmse / row["jaxis RMSE"], "peer covered, %": covered}
     print(row, flush=True)
     return row
 
 
 def measure(quick: bool) -> Tables:
-    keys, less, first = (2, 10, slice(1)) if quick else (20, 1, slice(None))
-    evidence = [beside(name, 200_000 // less, keys, {}) for name in EVIDENCE[first]]
-    events = []
-    for name in EVENTS[first]:
-        methods = ["CE", "subset", "NAIS"][
-            : 3 if peers.in_standard_space(name)[1] <= 10 else 2
-        ]  # NAIS is too slow beyond.
-        events.append(
-            beside(name, 30_000 // less, keys, {m: functools.partial(peers.with_openturns, m) for m in methods})
-        )
-    integrals = [
-        beside(name, 200_000 // less, keys, {"vegas": peers.with_vegas, "Sobol": peers.with_sobol})
-        for name in INTEGRALS[first]
-    ]
-    summary = {
-        "gain over vegas, geometric mean": geometric_mean(row["gain"] for row in integrals),
-        "gain over the best OpenTURNS method, geometric mean": geometric_mean(row["gain"] for row in events),
-        "jaxis intervals that cover, %": float(
-            np.mean([row["jaxis covered, %"] for row in integrals + events + evidence])
-        ),
+    groups = {"evidence and risk": [QUANTILE, *EVIDENCE], "integrals": INTEGRALS, "rare events": EVENTS}
+    groups = {title: names[:1] if quick else names for title, names in groups.items()}
+    names = [name for group in groups.values() for name in group]
+    rows = dict(zip(names, side_by_side(functools.partial(contest, quick=quick), names), strict=True))
+    tables = {title: [rows[name] for name in group] for title, group in groups.items()}
+
+    def gains(title: str) -> str:
+        each = [row["gain"] for row in tables[title]]
+        return f"{np.median(each):.0f}× less error as a median, and {min(each):.1f}× at the least"
+
+    covered = [row["covered, %"] for row in rows.values()]
+    figures = {
+        "`solve` against vegas, on 8 textbook integrals": gains("integrals"),
+        "`solve` against the best of OpenTURNS, on 8 textbook events": gains("rare events"),
+        "95% intervals of `solve`, on 20 problems": f"Cover {np.mean(covered):.1f}%; {min(covered):.1f}% at worst",
     }
-    overall = [{"over the tables": what, "measured": value} for what, value in summary.items()]
-    return {"integrals": integrals, "rare events": events, "evidence": evidence, "accuracy overall": overall}
+    means = [{"group": title, "RMSE": geometric_mean(row["jaxis RMSE"] for row in tables[title])} for title in groups]
+    return {**tables, "geometric means": means, "summary": summary(figures)}
 
 
 if __name__ == "__main__":

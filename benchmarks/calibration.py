@@ -1,14 +1,15 @@
-"""For each gallery problem, with a good and a bad proposal: how often intervals cover, and runs are flagged.
+"""For each textbook problem, with a good and a bad proposal: how often intervals cover, and runs are flagged.
 
 The good proposal is what `tune` makes of the gallery's start. The bad one is that law narrowed to a third of
 its width, or the untuned start where it has no width.
 """
 
+import functools
 import math
 
 import jax
 import numpy as np
-from common import Row, Tables, main
+from common import Row, Tables, main, side_by_side
 
 import jaxis
 from jaxis.distributions.base import Distribution
@@ -28,10 +29,10 @@ def calibrate(name: str, n: int, replicates: int) -> Row:
     bad = narrowed(good) or example.start
     ours, theirs = (jaxis.replicate(KEY, example.problem, q, n=n, replicates=replicates) for q in (good, bad))
     silent = theirs.ok & (np.abs(theirs.values - example.exact) > 1.96 * theirs.stderrs)
+    relative_errors = np.asarray(ours.stderrs, float) / (example.exact or math.nan)
     return {
         "problem": name,
-        "tuned relative variance": n
-        * float(np.mean((np.asarray(ours.stderrs, float) / (example.exact or math.nan)) ** 2)),
+        "tuned relative variance": n * float(np.mean(relative_errors**2)),
         "good: covered, %": 100 * float(ours.coverage(example.exact)),
         "good: flagged, %": 100 * float(np.mean(~ours.ok)),
         "bad: covered, %": 100 * float(theirs.coverage(example.exact)),
@@ -75,13 +76,17 @@ def point_sets(n: int, replicates: int) -> list[Row]:
 
 def measure(quick: bool) -> Tables:
     less = 50 if quick else 1
-    return {
-        "calibration": [
-            calibrate(name, 5000 // less, 2000 // less) for name in jaxis.gallery.names()[: 1 if quick else None]
-        ],
-        "infinite variance": infinite_variance(100_000 // less, 500 // less),
-        "point sets": point_sets(65_536 // less, 400 // less),
-    }
+    names = list(jaxis.gallery._TEXTBOOK)[: 1 if quick else None]
+    rows = side_by_side(functools.partial(calibrate, n=5000 // less, replicates=2000 // less), names)
+    columns = [column for column in rows[0] if "%" in column]
+    ranges = [
+        {"over the problems": name, **{column: float(statistic([row[column] for row in rows])) for column in columns}}
+        for name, statistic in (("least", min), ("median", np.median), ("most", max))
+    ]
+    tables = {"calibration": ranges, "calibration in full": rows}
+    if not quick:  # These compile twenty more programs.
+        tables |= {"infinite variance": infinite_variance(100_000, 500), "point sets": point_sets(65_536, 400)}
+    return tables
 
 
 if __name__ == "__main__":

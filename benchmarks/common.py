@@ -3,13 +3,17 @@
 import argparse
 import importlib.metadata
 import json
+import math
+import multiprocessing
 import os
 import platform
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -35,13 +39,23 @@ def race(runs: dict[str, Callable[[], Any]], rounds: int) -> tuple[dict[str, flo
     return warm, {name: max(first[name] - warm[name], 0) for name in runs}
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `getrusage` would count its parent's."""
+    status = Path("/proc/self/status")
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10 if status.exists() else math.nan
+
+
+def root_mean_square(values: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
 def geometric_mean(values: Any) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 
 
 def environment() -> Row:
     versions = {}
-    for package in ("jaxis", "jax", "jaxlib", "optax", "numpy", "scipy", "numba", "vegas", "openturns"):
+    for package in ("jaxis", "jax", "jaxlib", "optax", "numpy", "scipy", "numba", "vegas", "openturns", "dynesty"):
         try:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:
@@ -57,18 +71,31 @@ def environment() -> Row:
     }
 
 
-def markdown(rows: list[Row]) -> str:
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return (
-                f"{value:,.0f}"
-                if 100 <= abs(value) < 1e7
-                else f"{value:.1e}"
-                if 0 < abs(value) < 0.01
-                else f"{value:.3g}"
-            )
-        return f"{value:,}" if isinstance(value, int) else str(value)
+def side_by_side(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    """`map`, with a process on each core. It is only for work that is not timed."""
+    pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=quieten)
+    with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"), pool:
+        return list(pool.map(function, *arguments))
 
+
+def quieten() -> None:
+    warnings.simplefilter("ignore", jaxis.ReliabilityWarning)  # The tables count flags.
+
+
+def summary(figures: dict[str, str]) -> list[Row]:
+    """Rows for the table that docs/benchmarks.md opens with."""
+    return [{"What": what, "Measured": figure} for what, figure in figures.items()]
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        if 100 <= abs(value) < 1e7:
+            return f"{value:,.0f}"
+        return f"{value:.1e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def markdown(rows: list[Row]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines = [
         columns,
@@ -83,7 +110,7 @@ def main(measure: Callable[[bool], Tables], name: str) -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that it runs")
     quick = parser.parse_args().quick
-    warnings.simplefilter("ignore", jaxis.ReliabilityWarning)  # The tables count flags.
+    quieten()
     tables = measure(quick)
     RESULTS.mkdir(exist_ok=True)
     record = {"environment": environment(), "quick": quick, "tables": tables}

@@ -88,8 +88,8 @@ CASES = [
     *("tune, a tail", "tune, two peaks", "replicate, a tail", "replicate, two peaks"),
 ]
 PEAKS = {"three-peaks-6": (6, (1 / 4, 1 / 2, 3 / 4), 100), "camel-8": (8, (1 / 3, 2 / 3), 25)}
-_PATIENCE = 60
-"""Seconds after which vegas is stopped."""
+_PATIENCE = 30
+"""Seconds after which vegas is stopped, whatever its error."""
 
 
 def answer(who: str, name: str, rtol: float) -> float:
@@ -152,7 +152,12 @@ def measure(quick: bool) -> dict[str, list[dict[str, Any]]]:
                 "peer error": their_error,
             }
         )
-    return {"first calls": units, "from process start": rows}
+    first = units[0]
+    figure = (
+        f"{first['first']:.1f} units, or {first['first'] * first['unit, s']:.1f} s; {first['edited']:.1f} after an edit"
+    )
+    headline = {"What": "A first `solve`, on two peaks in 4 dimensions", "Measured": figure}
+    return {"first calls": units, "from process start": rows, "summary": [headline]}
 
 
 if __name__ == "__main__":

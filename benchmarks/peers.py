@@ -1,16 +1,19 @@
-"""vegas, SciPy's Sobol points and OpenTURNS on gallery problems. They get the same compiled function, in float64."""
+"""vegas, SciPy's Sobol points, OpenTURNS and dynesty on gallery problems, with the same function in float64."""
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
 import jaxis
 from jaxis.distributions.warped import push
+from jaxis.solver.space import HALF_LINE_WIDTH, LINE_WIDTH
 
 
 class Answer(NamedTuple):
@@ -39,12 +42,47 @@ def in_float64(name: str) -> Any:
         return jaxis.gallery.get(name).problem
 
 
+def _from_cube(problem: Any, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A point and its log Jacobian. An open axis is reached by a logistic law, as wide as the first draws of solve."""
+    low, high = np.asarray(problem.target.low, float), np.asarray(problem.target.high, float)
+    u = u.reshape(low.shape)
+    if np.isfinite([low, high]).all():
+        volume = np.prod(high - low) if isinstance(problem, jaxis.Integral) else 1.0
+        return low + (high - low) * u, jnp.log(volume)
+    scale = np.where(np.isfinite(low), HALF_LINE_WIDTH, LINE_WIDTH) * math.sqrt(3) / math.pi
+    y = scale * jax.scipy.special.logit(u)
+    log_slopes = jnp.log(scale / (u * (1 - u))) + np.isfinite(low) * y
+    return jnp.where(np.isfinite(low), low + jnp.exp(y), y), log_slopes.sum()
+
+
 @functools.cache
 def on_the_cube(name: str) -> tuple[Counted, int]:
     problem = in_float64(name)
-    low, high = np.asarray(problem.target.low, float), np.asarray(problem.target.high, float)
-    volume = np.prod(high - low) if isinstance(problem, jaxis.Integral) else 1
-    return Counted(lambda u: volume * problem.f(low + (high - low) * u.reshape(low.shape))), low.size
+
+    def f(u: jax.Array) -> jax.Array:
+        x, log_jacobian = _from_cube(problem, u)
+        return problem.f(x) * jnp.exp(log_jacobian)
+
+    return Counted(f), problem.target.low.size
+
+
+def with_dynesty(name: str, seed: int, budget: int) -> Answer:
+    """With its defaults. It is stopped at the budget, and then counts its live points too."""
+    import dynesty
+
+    problem = in_float64(name)
+
+    @jax.jit
+    def log_f(u: jax.Array) -> jax.Array:
+        x, log_jacobian = _from_cube(problem, u)
+        return jnp.nan_to_num(problem.f(x) + log_jacobian, nan=-jnp.inf, neginf=-jnp.inf)
+
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        d, rng = problem.low.size, np.random.default_rng(seed)
+        sampler = dynesty.NestedSampler(lambda u: float(log_f(u)), lambda u: u, d, rstate=rng)
+        sampler.run_nested(maxcall=budget, print_progress=False)
+    value = math.exp(sampler.results.logz[-1])
+    return Answer(value, 1.96 * value * sampler.results.logzerr[-1], sampler.ncall)
 
 
 def vegas_integrator(name: str, seed: int) -> tuple[Callable[..., Any], Counted]:
@@ -59,8 +97,11 @@ def vegas_integrator(name: str, seed: int) -> tuple[Callable[..., Any], Counted]
 def with_vegas(name: str, seed: int, budget: int) -> Answer:
     """Ten discarded and ten kept iterations."""
     integrate, f = vegas_integrator(name, seed)
-    integrate(nitn=10, neval=budget // 20)
-    result = integrate(nitn=10, neval=budget // 20)
+    try:
+        integrate(nitn=10, neval=budget // 20)
+        result = integrate(nitn=10, neval=budget // 20)
+    except (ValueError, ZeroDivisionError):  # It met a value that is not finite, or none but zero.
+        return Answer(math.nan, math.nan, f.calls)
     return Answer(result.mean, 1.96 * result.sdev, f.calls)
 
 
@@ -75,9 +116,8 @@ def with_sobol(name: str, seed: int, budget: int) -> Answer:
 @functools.cache
 def in_standard_space(name: str) -> tuple[Counted, int]:
     problem = in_float64(name)
-    return Counted(
-        lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold
-    ), problem.target._facts().width
+    margin = Counted(lambda z: problem.score(push(problem.target, z)[0]) - problem.threshold)
+    return margin, problem.target._facts().width
 
 
 def with_openturns(method: str, name: str, seed: int, budget: int) -> Answer:

@@ -1,9 +1,12 @@
 """The shapes of work that users bring, beside the plain JAX script; and what the main job costs in all."""
 
 import functools
+import multiprocessing
 import subprocess
 import sys
+import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import baselines
@@ -11,20 +14,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import Row, Tables, main, race, seconds
+from common import Row, Tables, main, peak_megabytes, race, seconds
 from jax.scipy.stats import norm
 
 import jaxis
 
 KEY = jax.random.key(0)
 TAIL = jaxis.gallery.get("tail-4")
+SPAWN = multiprocessing.get_context("spawn")
 
-PEAK_MEMORY = """
-import jax, jax.numpy as jnp, jaxis
-problem = jaxis.Probability(jnp.sum, jaxis.Normal(jnp.zeros(10), 1), 15)
-jaxis.replicate(jax.random.key(0), problem, jaxis.Normal(jnp.full(10, 1.5), 1), n={}, replicates={})
-print(open('/proc/self/status').read().partition('VmHWM:')[2].split()[0])  # getrusage would count the parent's.
-"""
+
+def peak_memory(n: int, replicates: int) -> float:
+    problem = jaxis.Probability(jnp.sum, jaxis.Normal(jnp.zeros(10), 1), 15)
+    jaxis.replicate(KEY, problem, jaxis.Normal(jnp.full(10, 1.5), 1), n=n, replicates=replicates)
+    return peak_megabytes()
+
+
+def slow_simulator(x: np.ndarray) -> float:
+    time.sleep(0.002)
+    return float(x.sum())
+
+
+def gain_of_workers(budget: int) -> float:
+    def solver(executor: ProcessPoolExecutor | None) -> Callable[[], Any]:
+        score = jaxis.host_function(slow_simulator, vectorized=False, executor=executor)
+        problem = jaxis.Probability(score, jaxis.Normal(np.zeros(4), 1), 8)
+        return lambda: jaxis.solve(KEY, problem, budget=budget).value
+
+    with ProcessPoolExecutor(4, SPAWN) as pool:
+        runs = {"alone": solver(None), "pool": solver(pool)}
+        if runs["alone"]() != runs["pool"]():
+            raise RuntimeError("the workers changed the result")
+        return seconds(runs["alone"]) / seconds(runs["pool"])
 
 
 def replicated(problem: Any, q: Any, n: int, replicates: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
@@ -34,9 +55,8 @@ def replicated(problem: Any, q: Any, n: int, replicates: int) -> tuple[Callable[
 
 def single(n: int) -> tuple[Callable[[], Any], Callable[[], Any]]:
     plain = jax.jit(functools.partial(baselines.plain_estimate, n=n))
-    return lambda: jaxis.estimate(KEY, TAIL.problem, TAIL.textbook, n=n), lambda: plain(
-        KEY, TAIL.problem, TAIL.textbook
-    )
+    inputs = KEY, TAIL.problem, TAIL.textbook
+    return lambda: jaxis.estimate(*inputs, n=n), lambda: plain(*inputs)
 
 
 def sweep(count: int, n: int) -> list[Callable[[], Any]]:
@@ -94,8 +114,8 @@ def measure(quick: bool) -> Tables:
         ),
     }
     rows: list[Row] = []
-    for name, (ours, plain) in contests.items():
-        warm, compiling = race({"jaxis": ours, "plain": plain}, rounds * (20 if "small" in name else 1))
+    for name, (ours, plain) in list(contests.items())[-3 if quick else 0 :]:
+        warm, compiling = race({"jaxis": ours, "plain": plain}, rounds * (100 if "small" in name else 2))
         times = {
             "jaxis, ms": 1e3 * warm["jaxis"],
             "plain JAX, ms": 1e3 * warm["plain"],
@@ -110,23 +130,17 @@ def measure(quick: bool) -> Tables:
             }
         )
 
-    def python(*arguments: str) -> str:
-        return subprocess.run([sys.executable, *arguments], check=True, capture_output=True, text=True).stdout
-
-    warm = race({n: replicated(TAIL.problem, TAIL.textbook, n // less, 256)[0] for n in (100_000, 1_000_000)}, rounds)[
-        0
-    ]
-    peak = (
-        int(python("-c", PEAK_MEMORY.format(100_000 // less, 4096 // less))) / 2**10
-        if sys.platform == "linux"
-        else "not measured"
-    )
+    if quick:
+        return {"shapes": rows}
+    warm = race({n: replicated(TAIL.problem, TAIL.textbook, n, 256)[0] for n in (100_000, 1_000_000)}, rounds)[0]
+    with ProcessPoolExecutor(1, SPAWN) as new_process:
+        peak = new_process.submit(peak_memory, 100_000, 4096).result()
+    main_job = functools.partial(subprocess.check_output, [sys.executable, "-m", "jaxis"])
     costs = {
-        "`python -m jaxis`, with compiling, s": seconds(
-            lambda: python("-m", "jaxis", "--replicates", str(4096 // less))
-        ),
+        "`python -m jaxis`, with compiling, s": min(seconds(main_job) for _ in range(rounds)),
         "peak host memory of 4,096 × 100,000 draws in 10 dimensions, MB": peak,
         "time of 256 × 1,000,000 draws over that of 256 × 100,000": warm[1_000_000] / warm[100_000],
+        "speed-up of `solve` on 4 workers, for a simulator that sleeps 2 ms a point": gain_of_workers(5000),
     }
     return {"shapes": rows, "costs": [{"what": what, "measured": value} for what, value in costs.items()]}
 

@@ -6,7 +6,7 @@ import importlib.util
 import baselines
 import jax
 import numpy as np
-from common import Row, Tables, main, race
+from common import Row, Tables, main, race, summary
 
 import jaxis
 
@@ -40,9 +40,14 @@ def measure(quick: bool) -> Tables:
     rows = []
     for dtype in ["float32"] if quick else ["float32", "float64"]:
         with jax.enable_x64(dtype == "float64"):
-            for name, replicates in (("tail-4", 4096), ("two-bumps", 1024), ("asian-call", 256)):
-                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 3))))
-    return {"throughput": rows}
+            for name, replicates in (("tail-4", 4096), ("two-bumps", 1024), ("asian-call", 256))[
+                : 1 if quick else None
+            ]:
+                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 5))))
+    ratios = ", ".join(f"{row['ratio to the fastest']:.1f}×" for row in rows if row["type"] == "float32")
+    figures = {"Warm `replicate` against the fastest of plain JAX, NumPy and numba": f"{ratios} the draws per second"}
+    brief = [{column: value for column, value in row.items() if "compile" not in column} for row in rows]
+    return {"throughput": brief, "throughput in full": rows, "summary": summary(figures)}
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""The evidence of a numpyro model, and its posterior means. Needs numpyro."""
+"""The evidence of a numpyro model, and its posterior in ArviZ. Needs numpyro and arviz."""
 
+import arviz
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer.util import log_density
 
 import jaxis
 
@@ -18,11 +18,6 @@ def model(x, y):
     numpyro.sample("y", dist.Normal(line[0] + line[1] * x, noise), obs=y)
 
 
-def log_joint(parameters, x, y):
-    return log_density(model, (x, y), {}, parameters)[0]
-
-
-start, low = {"line": jnp.zeros(2), "noise": 1.0}, {"line": -jnp.inf, "noise": 0.0}
-posterior = jaxis.Unnormalized(log_joint, start, low=low, args=(x, y))
-# "log normalizer" in the output is the log evidence.
-print(jaxis.solve(jax.random.key(0), jaxis.Expectation(lambda parameters: parameters, posterior)))
+result = jaxis.solve(jax.random.key(0), jaxis.Expectation(lambda sites: sites, jaxis.from_numpyro(model, x, y)))
+print(result)  # "log normalizer" is the log evidence.
+print(arviz.summary(jax.tree.map(lambda a: a[None], result.draws.resample(jax.random.key(1), 4000)), kind="stats"))

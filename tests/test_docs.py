@@ -19,6 +19,7 @@ def numbers(text):
     return [float(found.replace(",", "")) for found in re.findall(r"-?\d[\d,]*\.?\d*(?:e[+-]?\d+)?", text)]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:numpyro")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -33,8 +34,12 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for file, section in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            if section:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+                assert section in [heading.lower().replace(" ", "-") for heading in headings], f"{page.name}: {section}"
 
 
 @pytest.mark.across_versions

@@ -6,7 +6,7 @@ from support import ROOT, run_python
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:numpyro")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:numpyro", "ignore::FutureWarning:arviz")
 @pytest.mark.parametrize("path", [path for path in EXAMPLES if path.stem != "cluster"], ids=lambda path: path.stem)
 def test_example_runs_without_a_warning(path, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,0 +1,85 @@
+"""Relative variance against evaluations, for each objective and for Adam and L-BFGS, over 32 keys under `vmap`."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import Row, Tables, main, side_by_side
+
+import jaxis
+from jaxis.tuning import descent
+
+_DRAWS, _ADAM_STEPS, _LBFGS_STEPS = 1000, 500, 50
+_FRESH_DRAWS = 20_000
+_POINTS_ON_CURVE = 25
+
+
+def posed(name: str) -> tuple[jaxis.problems.Problem, Any]:
+    if name != "100-d posterior":
+        example = jaxis.gallery.get({"tail": "tail-4", "mixture": "two-bumps", "100-d event": "linear-100"}[name])
+        return example.problem, example.start
+    counts = np.random.default_rng(0).poisson(np.linspace(5, 50, 100))
+
+    def log_joint(log_rates: jax.Array) -> jax.Array:
+        return jnp.sum(counts * (log_rates - np.log(counts)) + counts - jnp.exp(log_rates) - (log_rates - 3) ** 2 / 2)
+
+    return jaxis.Integral(log_joint, np.full(100, -np.inf), np.inf, log=True), jaxis.Normal(np.full(100, 3.0), 1)
+
+
+def run(name: str, objective: str, method: str, quick: bool) -> Row:
+    problem, start = posed(name)
+    steps = (_LBFGS_STEPS if method == "L-BFGS" else _ADAM_STEPS) // (10 if quick else 1)
+    dimension = start.sample(jax.random.key(0)).size
+    adam = descent.default_optimizer(dimension, steps, objective == "reverse_kl")
+    optimizer = {
+        "Adam": None,
+        "Adam, a third of the rate": optax.chain(adam, optax.scale(1 / 3)),
+        "Adam, three times the rate": optax.chain(adam, optax.scale(3)),
+        "L-BFGS": optax.lbfgs(),
+    }[method]
+
+    def tuned_and_tested(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        tuned = jaxis.tune(key, problem, start, optimizer=optimizer, steps=steps, n=_DRAWS, objective=objective)
+        result = jaxis.estimate(key, problem, tuned.proposal, n=_FRESH_DRAWS)
+        return tuned.history.relative_variance, _FRESH_DRAWS * result.rel_stderr**2, tuned.ok & result.ok
+
+    histories, variances, ok = jax.jit(jax.vmap(tuned_and_tested))(
+        jax.random.split(jax.random.key(0), 2 if quick else 32)
+    )
+    shown = np.unique(np.geomspace(1, steps, _POINTS_ON_CURVE).astype(int))
+    row = {"problem": name, "objective": objective, "optimiser": method}
+    row |= {"relative variance": float(np.median(np.nan_to_num(variances, nan=math.inf))), "flagged": int(np.sum(~ok))}
+    print(row, flush=True)
+    return row | {"evaluations": (_DRAWS * shown).tolist(), "curve": np.median(histories, 0)[shown - 1].tolist()}
+
+
+def wide_regression(quick: bool) -> Row:
+    """With the defaults, from N(0, I)."""
+    key, problem = jax.random.key(0), jaxis.gallery.get("regression-200").problem
+    start = jaxis.MultivariateNormal(0, np.eye(200))
+    tuned = jaxis.tune(key, problem, start, objective="reverse_kl", steps=2 if quick else None)
+    return {"problem": "regression-200", "ESS over n": float(np.median(tuned.history.ess[-10:])) / 2000}
+
+
+def measure(quick: bool) -> Tables:
+    runs = []
+    for name in ("100-d posterior", "100-d event", "mixture", "tail"):
+        objectives = ["variance", "kl"] + ["reverse_kl"] * (name in ("mixture", "100-d posterior"))
+        runs += [(name, objective, method) for objective in objectives for method in ("Adam", "L-BFGS")]
+        runs += [(name, "variance", f"Adam, {rate} the rate") for rate in ("a third of", "three times")]
+    runs = runs[-4:-2] if quick else runs
+    curves = side_by_side(functools.partial(run, quick=quick), *zip(*runs, strict=True))
+    table: dict[tuple[str, str], Row] = {}
+    for row in curves:
+        names = {"objective": row["objective"], "optimiser": row["optimiser"]}
+        flagged = f" ({row['flagged']})" if row["flagged"] else ""
+        table.setdefault(tuple(names.values()), names)[row["problem"]] = f"{row['relative variance']:.3g}{flagged}"
+    return {"objectives": list(table.values()), "curves": curves, "wide regression": [wide_regression(quick)]}
+
+
+if __name__ == "__main__":
+    main(measure, "objectives")
