@@ -50,7 +50,8 @@ def fenced(law: Law, *, for_gradients: bool = False) -> Law:
             return jnp.asarray(sum(jnp.sum(fenced(part).log_prob(value)) for part, value in pairs))
         log_density = unfenced(x, *args, **kwargs)
         inside = _contains(law, x)
-        if _is_a(law, "Transformed", "TransformedDistribution"):  # Outside the map's range, its inverse is NaN.
+        # Outside a map's range its inverse is NaN. And a law of numpyro may lose its support in crossing `jit`.
+        if _is_a(law, "Transformed", "TransformedDistribution") or getattr(law, "support", True) is None:
             inside &= ~jnp.isnan(log_density)
         return jnp.where(inside, log_density, -jnp.inf)
 
@@ -100,7 +101,7 @@ def _over_event(law: Law, inside: jax.Array | bool) -> jax.Array | bool:
 def _numpyro_contains(law: Law, x: Tree) -> jax.Array | bool:
     if _is_a(law, "_MixtureBase", "Independent", "ExpandedDistribution") or law.support is None:
         return True
-    inside = x > law.loc if _is_a(law, "Levy") else law.support(x)  # Levy's support leaves out its location.
+    inside = law.support(x)
     if _is_a(law, "TransformedDistribution"):
         for transform in reversed(law.transforms):
             if transform.codomain.event_dim or transform.domain.event_dim:

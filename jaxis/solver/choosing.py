@@ -62,6 +62,8 @@ def fit_families(search: Search) -> None:
         _try(search, planes.defended(search.planes), allowance)
         if ranking.variance_of_best(search) < _PLANES_SUFFICE and d > _FEW_DIMENSIONS:
             return
+    if search.particles is None and not search.trials and (search.modes or search.hints):
+        _try(search, _blind(search), allowance)
     _fit_in_rounds(search, 1 if prelude else _MOST_ROUNDS, allowance)
     if search.space.proper:
         _try_if_promising(search, Standard(d), search.budget.allow(_PILOTS))
@@ -164,9 +166,11 @@ def _marginals(search: Search, sample: Sample) -> Law | None:
 
 
 def _blind(search: Search) -> Law:
-    """For when nothing was found: wherever the search got to, or else where it began."""
+    """For when no particle found any mass: wherever the search got to, or else where it began."""
     start = Gaussian.upright(np.zeros(search.space.dimension), search.space.spread)
-    mixture = search.hints or search.modes or ellipsoids.evenly([start])
+    mixture = search.modes or search.hints or ellipsoids.evenly([start])
+    if search.modes and search.hints:
+        mixture = mixture.joined(search.hints, _HINTED_SHARE)
     return ellipsoids.defended(mixture, search.space, search.evaluator.event)
 
 

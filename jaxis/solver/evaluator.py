@@ -5,62 +5,31 @@ need no care. A function compiles one small program, and a second if gradients a
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
 
 from jaxis.core import complexes, jaxprs
-from jaxis.core.arrays import Array, largest_of_runs, log_sum, namespace, safe_log
-from jaxis.core.pytree import Tree, float_type, in_float64, size, statically, unravel
-from jaxis.distributions.base import Distribution, confine
-from jaxis.distributions.gaussian import log_standard
-from jaxis.distributions.warped import LogBox, chart_width, push
-from jaxis.engine import devices, terms
+from jaxis.core.pytree import float_type, in_float64, size, statically, unravel
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.warped import LogBox, chart_width
 from jaxis.engine.moments import ROUNDED
-from jaxis.problems import Outcome, Problem, Scored
+from jaxis.problems import Problem, Scored
 from jaxis.solver.budget import Budget, power_of_two_below
 from jaxis.solver.clouds import Aim, Points
 from jaxis.solver.host_box import HostBox
+from jaxis.solver.programs import MOST_HEIGHTS, Program, Slope, Values, at_point, heights_of, in_batches
 
-MOST_HEIGHTS = 64
-"""Of more outputs, the largest in each run of neighbours stands for that run while exploring."""
 _CPU_BATCH = 64
 """Enough to fill a CPU's vectors. A call is padded to whole batches, so larger ones would waste evaluations."""
 _BATCH_NUMBERS = 2**24
 """The most numbers in any one array of a batch."""
 _CALL_POINTS, _CALL_NUMBERS = 4096, 2**16
 """A call's buffers are large enough to hide its dispatch, and small enough to cost little when nearly empty."""
-
-Slope = Literal["score", "density", "output", "h"]
-
-
-class Values(NamedTuple):
-    """The problem at one point, or at many along a first axis."""
-
-    log_density: Array
-    value: Tree
-    mark: Array | None
-    x: Tree
-    slope: Array | None = None
-
-
-class _Program(NamedTuple):
-    """What is fixed for a compilation."""
-
-    structure: jax.tree_util.PyTreeDef
-    """That of the problem and the chart, flattened once and not for every call."""
-    direct: bool
-    """Whether points arrive in the problem's own coordinates, from a chart on the host."""
-    slope: Slope | None = None
-    batch: int = 1
-    mesh: Mesh | None = None
 
 
 class Evaluator:
@@ -78,13 +47,13 @@ class Evaluator:
 
     def _prepare(self, wide: bool) -> None:
         self.dtype = np.dtype(float if wide else np.float32)
-        rebuilt = float_type() != self.dtype
+        self._widened = float_type() != self.dtype
         with self.precision():
-            self.problem = in_float64(self._given) if rebuilt else self._given
+            self.problem = in_float64(self._given) if self._widened else self._given
             self.use_chart(self._chart_of(self.problem))
             self.dimension = statically(chart_width, self.chart or self.problem.target)
             point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
-            traced = _at_point.trace(self._program, self._leaves, None, point)
+            traced = at_point.trace(self._program, self._leaves, None, point)
         point_like = statically(lambda target: target._template(), self.problem.target)
         self.like: Values = traced.out_info._replace(x=point_like)
         self.batch = self._batch_for(traced.jaxpr.jaxpr)
@@ -121,7 +90,7 @@ class Evaluator:
         self.chart = chart
         self._box = HostBox(chart, self.dtype) if isinstance(chart, LogBox) else None
         self._leaves, structure = jax.tree.flatten((self.problem, None if self._box else chart))
-        self._program = _Program(structure, self._box is not None)
+        self._program = Program(structure, self._box is not None, self._widened)
 
     @property
     def height_count(self) -> int:
@@ -157,7 +126,7 @@ class Evaluator:
             buffer[: len(part)] = part
             buffer[len(part) : cost] = part[-1]  # A point that the function is known to take.
             with self.precision():
-                found = _in_batches(program, self._leaves, log_factors, buffer, np.int32(cost // self.batch))
+                found = in_batches(program, self._leaves, log_factors, buffer, np.int32(cost // self.batch))
                 parts.append(jax.tree.map(lambda leaf, count=len(part): np.asarray(leaf)[:count], found))
             self.budget.spend(cost)
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -169,7 +138,7 @@ class Evaluator:
         return self.as_points(z, self.values(z, *_request(slope_of)))
 
     def as_points(self, z: np.ndarray, values: Values) -> Points:
-        heights = values.value[:, None] if self.event else _heights(values.value, self.problem.log, len(z))
+        heights = values.value[:, None] if self.event else heights_of(values.value, self.problem.log, len(z))
         usable = (values.log_density < np.inf) & (self.event | np.all(heights < np.inf, 1))
         heights = np.where(usable[:, None] & ~np.isnan(heights), heights, -np.inf)
         slope = z[:, :0] if values.slope is None else np.where(np.isfinite(values.slope), values.slope, 0)
@@ -181,7 +150,7 @@ class Evaluator:
             point = jax.ShapeDtypeStruct((self.dimension,), self.dtype)
             try:
                 with self.precision():
-                    _at_point.trace(self._program._replace(slope=slope), self._leaves, log_factors, point)
+                    at_point.trace(self._program._replace(slope=slope), self._leaves, log_factors, point)
                 self._differentiable[slope] = slope in ("score", "density") or not self.event
             except Exception:  # Libraries refuse a derivative with errors of every type.
                 self._differentiable[slope] = False
@@ -195,75 +164,3 @@ def _request(slope_of: Aim | Literal["score"]) -> tuple[Slope, np.ndarray | None
     if not used[:-1].any():
         return "density", None
     return ("output", None) if used.tolist() == [True, False] else ("h", slope_of.log_factors)
-
-
-def _heights(value: Tree, log: bool, count: int) -> Array:
-    """log |f| at `count` points, shape (count, at most MOST_HEIGHTS)."""
-    leaves = jax.tree.leaves(complexes.magnitudes(value))
-    xp = namespace(*leaves)
-    flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
-    # With several outputs, one that is zero must not spoil the gradient of their sum.
-    logarithm = xp.log if flat.shape[1] == 1 else safe_log
-    return largest_of_runs(flat if log else logarithm(xp.abs(flat)), MOST_HEIGHTS)
-
-
-def _value(outcome: Outcome) -> Tree:
-    return outcome.value if outcome.score is None else outcome.score
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _at_point(program: _Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
-    problem, chart = jax.tree.unflatten(program.structure, leaves)
-
-    def evaluate(z: jax.Array) -> Values:
-        if program.direct:
-            outcome = problem._outcome(unravel(z, problem.target._template()))
-            return Values(outcome.log_density, _value(outcome), terms.mark_of(None, None, outcome), None)
-        x, log_jacobian = push(chart or problem.target, z)
-        inside, x = confine(x, None if chart is None else problem.target._bounds())
-        outcome = problem._outcome(x)
-        log_density = log_standard(z) if chart is None else outcome.log_density + log_jacobian
-        outcome = outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
-        return Values(outcome.log_density, _value(outcome), terms.mark_of(problem.target._bounds(), x, outcome), x)
-
-    def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
-        values = evaluate(z)
-        if program.slope == "score":
-            return values.value, values
-        if program.slope == "density":
-            return values.log_density, values
-        heights = _heights(values.value, problem.log, 1)[0]
-        log_size = heights[0] if log_factors is None else log_sum(jnp.append(heights, 0) + log_factors)
-        return values.log_density + log_size, values
-
-    if program.slope is None:
-        return evaluate(z)
-    slope, values = jax.grad(climbed, has_aux=True)(z)
-    return values._replace(slope=slope, mark=None, x=None)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _in_batches(
-    program: _Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
-) -> Values:
-    """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
-    mesh, one = program.mesh, program._replace(batch=1, mesh=None)
-
-    def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
-        z = z.reshape(-1, program.batch, z.shape[1])
-        if mesh is not None:
-            each = program.batch // mesh.size
-            z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
-        at_batch = jax.jit(jax.vmap(lambda point: _at_point(one, leaves, log_factors, point)))
-
-        def add_batch(index: jax.Array, found: Values) -> Values:
-            new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
-
-        like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
-        found = lax.fori_loop(jnp.int32(0), batches, add_batch, empty)
-        found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
-        return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
-
-    return devices.on_each(mesh, on_device, leaves, log_factors, z, batches)

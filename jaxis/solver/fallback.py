@@ -14,9 +14,9 @@ from jaxis.engine.points import PointSet
 from jaxis.solver import final, moves, smc, splitting
 from jaxis.solver.budget import Allowance
 from jaxis.solver.clouds import Cloud
-from jaxis.solver.evaluator import Values
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.final import Batch, Run
+from jaxis.solver.programs import Values
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 

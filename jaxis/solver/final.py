@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxis.core.arrays import log_sum, on_host
+from jaxis.core.arrays import log_sum, on_host, shares
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics import rounding
 from jaxis.diagnostics.status import Status
@@ -16,9 +16,11 @@ from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
 from jaxis.problems import Risk
 from jaxis.solver import layout, pilots, risk
-from jaxis.solver.evaluator import Evaluator, Values
+from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.law import Law, Standard
 from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
+from jaxis.solver.programs import Values
+from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 from jaxis.targets.regions import Region
 
@@ -37,7 +39,7 @@ _FASTEST_RATE = 1.5
 _LONG_RUN = 2**18
 """A shorter one says too little about the rate to give up on."""
 _MEASURED_DRAWS, _FEWEST_MEASURED, _RANGE_IN_WIDTHS = 256, 8, 5
-"""The heaviest draws show the width of the mass, of which so many normal ones span about that many deviations."""
+"""Resampled draws show the width of the mass, of which so many normal ones span about that many deviations."""
 _FAINT = 0.01
 """A point of the sample holds no mass if it has less than this share of an even weight."""
 
@@ -89,7 +91,8 @@ def tallied(
         else:
             ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
     (x, scores), log_weights = reservoir.sample()
-    doubts = Doubts(weighted, coarseness=_coarseness(evaluator, x, log_weights), dimension=evaluator.dimension)
+    coarseness = _coarseness(search.rng, evaluator, x, log_weights)
+    doubts = Doubts(weighted, coarseness=coarseness, dimension=evaluator.dimension)
     if isinstance(problem, Risk):
         fields, lowest = risk.measured(evaluator, chunks, points, doubts)
         log_weights = log_weights if ledger.self_normalized else np.where(scores >= lowest, log_weights, -np.inf)
@@ -99,7 +102,7 @@ def tallied(
     return Run(fields, points.n, (x, log_weights), float(log_total) - math.log(points.n), int(forgiven))
 
 
-def _coarseness(evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float:
+def _coarseness(rng: np.random.Generator, evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float:
     """As `rounding.coarseness`, from the draws that hold the mass."""
     if any(function.blurred for function in evaluator.problem._functions()):
         return math.inf
@@ -107,9 +110,9 @@ def _coarseness(evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float
     if isinstance(target, Region) and not target._is_box:  # A matrix may have entries that only rounding moves.
         return 0.0
     eps, worst = evaluator.epsilon, 0.0
-    heavy = np.argsort(-log_weights)[: min(np.count_nonzero(log_weights > -np.inf), _MEASURED_DRAWS)]
-    if len(heavy) <= _FEWEST_MEASURED:
+    if np.count_nonzero(log_weights > -np.inf) <= _FEWEST_MEASURED:
         return 0.0
+    heavy = systematic(rng, shares(log_weights), _MEASURED_DRAWS)
     for leaf in jax.tree.leaves(x):
         if leaf.dtype.kind == "f":
             low, high = leaf[heavy].min(0).astype(float), leaf[heavy].max(0).astype(float)

@@ -14,7 +14,8 @@ from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
 from jaxis.solver import sampling
 from jaxis.solver.clouds import Aim
-from jaxis.solver.evaluator import Evaluator, Values
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.programs import Values
 
 _MOST_DRAWS, _MOST_DRAWN_NUMBERS = 20_000, 2**22
 """The size of `Solution.draws`."""

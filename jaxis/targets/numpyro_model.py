@@ -179,12 +179,12 @@ def _log_joint(model: Callable[[], object], values: Values) -> jax.Array:
     for site in _sites(model, lambda site: values[site["name"]]).values():
         if site["type"] != "sample":
             continue
-        law = site["fn"]
-        total += jnp.sum(law.log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
+        law, value = site["fn"], jax.tree.map(jnp.asarray, site["value"])  # numpyro would test a number with NumPy.
+        total += jnp.sum(law.log_prob(value) * (1 if site["scale"] is None else site["scale"]))
         # Data too can lie outside a support, where that depends on a latent site.
         moves = _is_latent(site) or (bool(jax.tree.leaves(law.support)) and not _is_masked(law))
         if moves and not any(name in _constraint(site) for name in _SURFACES):
-            inside &= jnp.all(law.support(site["value"]))
+            inside &= jnp.all(law.support(value))
     return jnp.where(inside, total, -jnp.inf)
 
 

@@ -92,15 +92,15 @@ def test_device_work_of_solve_lowers_for_cuda(key, monkeypatch):
         programs[program.slope] = program, *arguments
         return in_batches(program, *arguments)
 
-    in_batches = evaluator._in_batches
+    in_batches = evaluator.in_batches
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(evaluator, "_in_batches", recorded)
+    monkeypatch.setattr(evaluator, "in_batches", recorded)
     jx.solve(key, jx.gallery.get("RP107").problem, budget=30_000)
     assert set(programs) == {None, "score"}
     for arguments in programs.values():
         with jax.enable_x64(True):
             traced = in_batches.trace(*arguments)
-            assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+            assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
         steps = jaxprs.steps(traced.jaxpr.jaxpr, [0] * len(traced.jaxpr.jaxpr.invars))
         assert max(var.aval.size for step in steps for var in step.equation.outvars) <= 2**24
 

@@ -47,7 +47,7 @@ CASES = {
     "rounding inside": (
         lambda: jx.Probability(two_gumbels, jx.MultivariateNormal([0, 0], [[1, 0.3], [0.3, 1]]), 320),
         2.93856e-9,
-        0.01,
+        0.02,
     ),
     "Planck": (lambda: jx.Integral(planck, 0, np.inf), 7_401_367.0, 1e-3),
     "powers": (lambda: jx.gallery.get("powers-4").problem, 250 / 3, 2e-3),

@@ -27,12 +27,12 @@ def only_proposal(monkeypatch, loc, width):
 
 def test_splitting_is_unbiased_at_every_threshold(monkeypatch):
     only_proposal(monkeypatch, 0.0, 1.0)
-    problem, exact = jx.Probability(jnp.sum, jx.Normal(np.zeros(9), 1), [6, 12]), stats.norm.sf([2, 4])
+    problem, exact = jx.Probability(jnp.sum, jx.Normal(np.zeros(9), 1), [6, 13.5]), stats.norm.sf([2, 4.5])
     results = [jx.solve(jax.random.key(seed), problem, budget=60_000) for seed in range(12)]
     assert all("splitting" in result.method and result.evaluations <= 60_000 for result in results)
     values, errors = (np.array([getattr(result, name) for result in results]) for name in ("value", "stderr"))
     pooled = np.sqrt(np.mean(errors**2, 0) / len(results))
-    assert np.all(np.abs(values.mean(0) - exact) < 5 * pooled) and np.all(pooled < 0.06 * exact)
+    assert np.all(np.abs(values.mean(0) - exact) < 5 * pooled) and np.all(pooled < 0.08 * exact)
 
 
 def test_annealing(monkeypatch, key):

@@ -58,7 +58,7 @@ class Planes(NamedTuple):
     def _passed(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each point and plane whose nearest cut it passes: their indices, and that of the last cut passed."""
         found, length = [], max(_MOST_NUMBERS // len(self.depths), 1)
-        for first in range(0, len(z), length):
+        for first in range(0, max(len(z), 1), length):
             along = z[first : first + length] @ self.normals.T
             point, plane = np.nonzero(along > self._cuts[:, 0])
             offsets = (along[point, plane] - self.depths[plane]) / self._units[plane]

@@ -1,0 +1,139 @@
+"""What the evaluator compiles: the problem at one point, with a gradient on request, over a few batches."""
+
+import functools
+from typing import Literal, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr
+from jax.sharding import Mesh
+
+from jaxis.core import complexes, constants
+from jaxis.core.arrays import Array, largest_of_runs, log_sum, namespace, safe_log
+from jaxis.core.pytree import Tree, unravel
+from jaxis.distributions.base import Distribution, confine
+from jaxis.distributions.gaussian import log_standard
+from jaxis.distributions.warped import push
+from jaxis.engine import devices, terms
+from jaxis.problems import Outcome, Problem
+
+MOST_HEIGHTS = 64
+"""Of more outputs, the largest in each run of neighbours stands for that run while exploring."""
+_MOST_TRACES = 64
+"""Enough for the functions in use, while old ones are let go."""
+
+Slope = Literal["score", "density", "output", "h"]
+
+
+class Values(NamedTuple):
+    """The problem at one point, or at many along a first axis."""
+
+    log_density: Array
+    value: Tree
+    mark: Array | None
+    x: Tree
+    slope: Array | None = None
+
+
+class Program(NamedTuple):
+    """What is fixed for a compilation."""
+
+    structure: jax.tree_util.PyTreeDef
+    """That of the problem and the chart, flattened once and not for every call."""
+    direct: bool
+    """Whether points arrive in the problem's own coordinates, from a chart on the host."""
+    widened: bool
+    """Whether it runs in float64 while the user's own code does not."""
+    slope: Slope | None = None
+    batch: int = 1
+    mesh: Mesh | None = None
+
+
+def heights_of(value: Tree, log: bool, count: int) -> Array:
+    """log |f| at `count` points, shape (count, at most MOST_HEIGHTS)."""
+    leaves = jax.tree.leaves(complexes.magnitudes(value))
+    xp = namespace(*leaves)
+    flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
+    # With several outputs, one that is zero must not spoil the gradient of their sum.
+    logarithm = xp.log if flat.shape[1] == 1 else safe_log
+    return largest_of_runs(flat if log else logarithm(xp.abs(flat)), MOST_HEIGHTS)
+
+
+def _value(outcome: Outcome) -> Tree:
+    return outcome.value if outcome.score is None else outcome.score
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def at_point(program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
+    if program.slope is None:
+        inputs = [*leaves, z]
+        traced, structure = _traced(program, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs))
+
+    def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
+        values = at_point(program._replace(slope=None), leaves, None, z)
+        if program.slope == "score":
+            return values.value, values
+        if program.slope == "density":
+            return values.log_density, values
+        heights = heights_of(values.value, jax.tree.unflatten(program.structure, leaves)[0].log, 1)[0]
+        log_size = heights[0] if log_factors is None else log_sum(jnp.append(heights, 0) + log_factors)
+        return values.log_density + log_size, values
+
+    slope, values = jax.grad(climbed, has_aux=True)(z)
+    return values._replace(slope=slope, mark=None, x=None)
+
+
+@functools.lru_cache(_MOST_TRACES)
+def _traced(program: Program, types: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[ClosedJaxpr, jax.tree_util.PyTreeDef]:
+    """The user's code is traced once for all programs. It is kept here, since tracing may empty JAX's own caches."""
+
+    def evaluate(inputs: tuple[jax.Array, ...]) -> Values:
+        *leaves, z = inputs
+        problem, chart = jax.tree.unflatten(program.structure, leaves)
+        return _direct(problem, z) if program.direct else _pushed(problem, chart, z)
+
+    traced, shapes = constants.traced_apart(evaluate, types, thoroughly=program.widened)
+    return traced, jax.tree.structure(shapes)
+
+
+def _direct(problem: Problem, x: jax.Array) -> Values:
+    outcome = problem._outcome(unravel(x, problem.target._template()))
+    return Values(outcome.log_density, _value(outcome), terms.mark_of(None, None, outcome), None)
+
+
+def _pushed(problem: Problem, chart: Distribution | None, z: jax.Array) -> Values:
+    x, log_jacobian = push(chart or cast(Distribution, problem.target), z)
+    inside, x = confine(x, None if chart is None else problem.target._bounds())
+    outcome = problem._outcome(x)
+    log_density = log_standard(z) if chart is None else outcome.log_density + log_jacobian
+    outcome = outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
+    return Values(outcome.log_density, _value(outcome), terms.mark_of(problem.target._bounds(), x, outcome), x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def in_batches(
+    program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
+) -> Values:
+    """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
+    mesh, one = program.mesh, program._replace(batch=1, mesh=None)
+
+    def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
+        z = z.reshape(-1, program.batch, z.shape[1])
+        if mesh is not None:
+            each = program.batch // mesh.size
+            z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
+        at_batch = jax.jit(jax.vmap(lambda point: at_point(one, leaves, log_factors, point)))
+
+        def add_batch(index: jax.Array, found: Values) -> Values:
+            new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
+
+        like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
+        empty = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
+        found = lax.fori_loop(jnp.int32(0), batches, add_batch, empty)
+        found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
+
+    return devices.on_each(mesh, on_device, leaves, log_factors, z, batches)
