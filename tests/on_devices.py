@@ -20,39 +20,35 @@ import numpy as np
 import jaxis as jx
 
 
-def results(meshes):
+def verbs(explicit, square):
     key, tail, folded = jax.random.key(0), jx.gallery.get("tail-4"), jx.gallery.get("folded-normal")
-    runs = jx.replicate(key, tail.problem, tail.textbook, n=2000, replicates=11, mesh=meshes[0])
-    found = [*runs.values, *runs.stderrs]
-    for mesh, example, proposal, points in (
-        (meshes[1], tail, tail.textbook, "latin"),
-        (meshes[2], folded, folded.start, "iid"),
-    ):
-        one = jx.estimate(key, example.problem, proposal, n=50_003, points=points, mesh=mesh, chunk_size=5000)
-        # khat is compared in absolute terms.
-        found += [one.value, one.stderr, one.ess, 100 + one.khat, one.evaluations]
+    runs = jx.replicate(key, tail.problem, tail.textbook, n=2000, replicates=11, mesh=explicit)
+    tuned = jx.tune(key, tail.problem, tail.textbook, steps=10, n=1001, mesh=square)
+    solved = jx.solve(key, folded.problem, budget=20_000, mesh=explicit)
+    assert abs(solved.value - folded.exact) < 5 * solved.stderr < 1e-3
+    one = jx.estimate(key, folded.problem, folded.start, n=50_003, mesh=explicit, chunk_size=5000)
+    found = [*runs.values, *runs.stderrs, tuned.proposal.loc, tuned.proposal.scale, solved.value]
+    return [*found, one.value, one.stderr, one.ess, 100 + one.khat, one.evaluations]  # khat in absolute terms.
+
+
+def special_cases(explicit, square):
+    """A point set, a gradient, and data that is itself sharded."""
 
     def mean(loc):
-        return jx.estimate(key, jx.Expectation(lambda x: x, jx.Normal(loc, 1)), n=1000, mesh=meshes[0]).value
+        return jx.estimate(key, jx.Expectation(lambda x: x, jx.Normal(loc, 1)), n=1000, mesh=explicit).value
 
     def fit(x, data):
         return jnp.sum((data - x) ** 2)
 
-    data = np.arange(8, dtype="float32")
-    if meshes[0] is not None and jax.process_count() == 1:
-        data = jax.device_put(data, jax.NamedSharding(meshes[0], jax.P("i")))
+    key, tail, data = jax.random.key(0), jx.gallery.get("tail-4"), np.arange(8, dtype="float32")
+    latin = jx.estimate(key, tail.problem, tail.textbook, n=5003, points="latin", mesh=square)
+    data = data if explicit is None else jax.device_put(data, jax.NamedSharding(explicit, jax.P("i")))
     sharded = jx.Expectation(fit, jx.Normal(0, 1), args=(data,))
-    found += [jax.grad(mean)(0.0), *(jx.estimate(key, sharded, n=1000, mesh=mesh).value for mesh in (None, meshes[0]))]
-    tuned = jx.tune(key, tail.problem, tail.textbook, steps=10, n=1001, mesh=meshes[1])
-    solved = jx.solve(key, folded.problem, budget=20_000, mesh=meshes[0])
-    assert abs(solved.value - folded.exact) < 5 * solved.stderr < 1e-3
-    found += [tuned.proposal.loc, tuned.proposal.scale, solved.value]
-    return [float(number) for number in found]
+    fits = [jx.estimate(key, sharded, n=1000, mesh=mesh).value for mesh in (None, explicit)]
+    return [latin.value, latin.stderr, jax.grad(mean)(0.0), *fits]
 
 
 if __name__ == "__main__":
-    explicit, square = (
-        jax.make_mesh((4,), ("i",)),
-        jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b")),
-    )
-    print("results", json.dumps(results([explicit, square, explicit])))
+    meshes = jax.make_mesh((4,), ("i",)), jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
+    found = verbs(*meshes) if sys.argv[1:] else special_cases(*meshes)
+    print("results", json.dumps([float(number) for number in found]))

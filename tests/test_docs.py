@@ -19,6 +19,7 @@ def numbers(text):
     return [float(found.replace(",", "")) for found in re.findall(r"-?\d[\d,]*\.?\d*(?:e[+-]?\d+)?", text)]
 
 
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:numpyro")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):

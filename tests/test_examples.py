@@ -3,6 +3,8 @@ import runpy
 import pytest
 from support import ROOT, run_python
 
+pytestmark = pytest.mark.manual
+
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 
 

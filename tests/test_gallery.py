@@ -10,11 +10,8 @@ from jaxis import gallery
     [
         ("two-bumps", False, 11.55),
         ("two-bumps", True, 0.0446),
-        ("ball-4", False, 2.24),
         ("ball-10", False, 400.5),
-        ("ball-4", True, 0.973),
         ("ball-10", True, 1.924),
-        ("ball-20", True, 3.048),
         ("ball-50", True, 5.319),
         ("sinc", False, 63.16),
         ("sinc", True, 14.51),

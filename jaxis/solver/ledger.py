@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxis.core.arrays import largest
+from jaxis.core.arrays import largest, log_sum
 from jaxis.core.pytree import Tree, size
 from jaxis.engine import moments, summary, terms
 from jaxis.engine.loop import LANES, Doubts, Tally
@@ -125,10 +125,10 @@ class Reservoir:
         self.floor = max(floor, self.floor)
 
     def sample(self) -> tuple[Tree, np.ndarray]:
-        """The points in random order, and their log weights, of which the largest is 0."""
+        """The points in random order, and their log weights. The mean weight is 1, which float32 holds best."""
         self._thin()
         x, log_weights, _ = self.parts[0]
         log_weights = np.maximum(log_weights, self.floor)
         order = self.rng.permutation(len(log_weights))
-        top = log_weights.max()
-        return jax.tree.map(lambda leaf: leaf[order], x), log_weights[order] - (top if top > -np.inf else 0)
+        log_mean = log_sum(log_weights) - math.log(len(log_weights))
+        return jax.tree.map(lambda leaf: leaf[order], x), log_weights[order] - np.nan_to_num(log_mean, neginf=0)

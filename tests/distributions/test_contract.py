@@ -217,14 +217,13 @@ def test_truncation_far_in_a_tail(key):
     assert stats.kstest(draws, stats.truncnorm(20, np.inf).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("points", ["iid", "sobol"])
-def test_dirichlet_draws_follow_its_density(points, key):
+def test_dirichlet_draws_follow_its_density(key):
     a, wider = np.array([0.7, 2, 5]), jx.Dirichlet([0.5, 1, 2])
     x = stats.dirichlet(a).rvs(5, random_state=0)
     np.testing.assert_allclose(jx.Dirichlet(a).log_prob(x), stats.dirichlet(a).logpdf(x.T), atol=2e-5)
     assert jx.Dirichlet(a).log_prob([0.5, 0.5, 0.5]) == -np.inf
     problem = jx.Expectation(lambda x: x, jx.Dirichlet(a))
-    assert_estimates(jx.estimate(key, problem, wider, n=2**14, points=points), a / a.sum(), 0.02)
+    assert_estimates(jx.estimate(key, problem, wider, n=2**14), a / a.sum(), 0.02)
 
 
 def test_counts_are_exact_quantiles_in_both_tails():

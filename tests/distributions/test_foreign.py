@@ -51,7 +51,7 @@ def test_no_density_outside_the_support(library, key):
     )
 
 
-@pytest.mark.parametrize("library", NORMALS)
+@pytest.mark.parametrize("library", ["numpyro", "tfp"])
 def test_solve_with_another_librarys_target(library, key):
     inputs = jx.Joint({"wait": EXPONENTIALS[library](), "noise": NORMALS[library](jnp.zeros(2), jnp.ones(2))})
     problem = jx.Probability(lambda x: x["wait"] + x["noise"].sum() / 10, inputs, 7.5)

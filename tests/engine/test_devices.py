@@ -22,19 +22,17 @@ def printed(*arguments):
     return json.loads(run_python(SCRIPT, *arguments).partition("results ")[2].splitlines()[0])
 
 
-@pytest.fixture(scope="module")
-def on_one_device():
-    from on_devices import results
-
-    return results([None] * 3)
-
-
 @pytest.mark.across_versions
-def test_four_devices_agree_with_one(on_one_device):
-    np.testing.assert_allclose(printed(), on_one_device, rtol=1e-4)
+def test_four_devices_agree_with_one():
+    from on_devices import special_cases
+
+    np.testing.assert_allclose(printed(), special_cases(None, None), rtol=1e-4)
 
 
-def test_two_processes_agree_with_one_device(on_one_device):
+def test_every_verb_on_two_processes_agrees_with_one_device():
+    from on_devices import verbs
+
+    on_one_device = verbs(None, None)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -17,8 +17,6 @@ def assert_serves_other_verbs(result, problem, exact, cap, path):
     jx.save(path / "law", result.proposal)
     loaded, key = jx.load(path / "law"), jax.random.key(1)
     assert_estimates(jx.estimate(key, problem, loaded, n=20_000), exact, cap)
-    x = loaded.sample(key, 64)
-    assert np.isfinite(loaded.log_prob(x)).all()
 
 
 @pytest.mark.parametrize(
@@ -53,6 +51,7 @@ def test_flow_finds_the_order_of_a_funnel_on_a_curve(key, tmp_path):
     assert_estimates(result, 1.0, 0.002)
     assert "flow" in result.method
     assert_serves_other_verbs(result, problem, 1.0, 0.005, tmp_path)
+    assert np.isfinite(result.proposal.log_prob(result.draws.points[:64])).all()
 
 
 def test_design_points_of_a_black_box(key):

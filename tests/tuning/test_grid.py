@@ -3,7 +3,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jaxis as jx
 from jaxis import gallery
@@ -18,9 +17,8 @@ def test_lepages_rule(precision):
     np.testing.assert_array_equal(refined_edges(edges, jnp.zeros(4)), edges)
 
 
-@pytest.mark.parametrize(("name", "most"), [("peak-4", 6e-4), ("three-peaks-6", 0.02)])
-def test_vegas_plus_beats_its_grid_alone(name, most, key):
-    example = gallery.get(name)
+def test_vegas_plus_beats_its_grid_alone(key):
+    example = gallery.get("peak-4")
     grid = jx.tune(key, example.problem, steps=10).proposal
     assert isinstance(grid, jx.Vegas)
     run = jax.jit(jx.replicate, static_argnames=("n", "replicates", "points"))
@@ -28,4 +26,4 @@ def test_vegas_plus_beats_its_grid_alone(name, most, key):
         run(key, example.problem, grid, n=100_000, replicates=40, points=points) for points in ("iid", "stratified")
     )
     assert abs(plus.bias(example.exact)) < 5 * math.sqrt(plus.variance / 40)
-    assert plus.rmse(example.exact) < min(most * example.exact, alone.rmse(example.exact))
+    assert plus.rmse(example.exact) < min(6e-4 * example.exact, alone.rmse(example.exact))

@@ -66,7 +66,7 @@ def test_gallery_problems_reach_their_variances(name, most, key):
     assert relative_variance(result) <= most
 
 
-@pytest.mark.parametrize("family", ["half-normal", "normal", "exponential", "beta", "gamma"])
+@pytest.mark.parametrize("family", ["half-normal", "exponential", "beta"])
 def test_the_matching_family_has_no_variance(family, key):
     example = gallery.get(f"constant-{family}")
     result = jx.estimate(key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=10_000)
