@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-if sys.argv[1:]:
+if __name__ == "__main__" and sys.argv[1:]:
     address, process = sys.argv[1:]
     jax.config.update("jax_num_cpu_devices", 2)
     jax.distributed.initialize(
