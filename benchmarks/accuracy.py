@@ -67,14 +67,14 @@ def contest(name: str, quick: bool) -> Row:
     row = {"problem": name, **with_jaxis(name, budget, 2 if quick else 200)}
     theirs = {}
     for who, method in rivals_for(name).items():
-        answers = [method(name, seed, budget) for seed in range(2 if quick else 20)]
+        answers = [method(name, seed, budget) for seed in range(2 if quick else 10)]
         errors, covered = errors_of(name, answers)
         rmse = root_mean_square(errors * np.sqrt(np.array(answers)[:, 2] / budget))
         row[f"{who} RMSE"] = rmse if math.isfinite(rmse) else "fails"
         theirs[who] = np.nan_to_num(rmse, nan=math.inf), covered
     if theirs:
         rmse, covered = theirs.get("vegas") or min(theirs.values())
-        row |= {"gain": rmse / row["jaxis RMSE"], "peer covered, %": covered}
+        row |= {"gain": float(rmse) / row["jaxis RMSE"], "peer covered, %": covered}
     print(row, flush=True)
     return row
 

@@ -80,7 +80,7 @@ def _needs_no_proposal(search: Search) -> bool:
 
 
 def _fit_in_rounds(search: Search, rounds: int, allowance: Allowance) -> None:
-    families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _marginals]
+    families: list[Callable[[Search, Sample], Law | None]] = [_mixture, _cube_normals, _cube_marginals, _marginals]
     worth = 0.0
     for _ in range(rounds):
         sample = search.sample()
@@ -152,7 +152,11 @@ def _cube_normals(search: Search, sample: Sample) -> Law | None:
     return cube_normals.guess(sample, mixture)
 
 
-def _marginals(search: Search, sample: Sample) -> Law | None:
+def _cube_marginals(search: Search, sample: Sample) -> Law | None:
+    return _marginals(search, sample, on_cube=True) if search.space.is_cube and not search.evaluator.event else None
+
+
+def _marginals(search: Search, sample: Sample, *, on_cube: bool = False) -> Law | None:
     starved = search.evaluator.event and sample.worth < _POINTS_PER_AXIS * search.space.dimension
     if search.space.dimension > marginals.MOST_DIMENSIONS or starved or _awaits_flow(search):
         return None
@@ -162,7 +166,8 @@ def _marginals(search: Search, sample: Sample) -> Law | None:
     if dependence > math.log1p(_leeway(search) * ranking.variance_of_best(search)):
         return None
     guards = ellipsoids.guards(ellipsoids.evenly([whole]), search.space, search.evaluator.event)
-    return marginals.guess(sample, search.space.proper, guards[-1:] if search.space.is_cube else guards)
+    guards = guards[-1:] if search.space.is_cube else guards
+    return marginals.guess(sample, search.space.proper, guards, on_cube=on_cube)
 
 
 def _blind(search: Search) -> Law:

@@ -90,7 +90,7 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
         allowance = search.budget.allow(modes.SHARE)
         found, summit = modes.find(search.rng, search.evaluator, search.space, search.aim, peaks, allowance)
     if found:
-        search.modes = Ellipsoids([mode.law for mode in found], shares(np.array([mode.log_mass for mode in found])))
+        search.modes = _as_mixture(found)
         far = np.any(np.abs(found[0].law.loc) > _FAR * search.space.spread)
         agreed = all(mode.meetings > 1 for mode in found)
         if (far or (agreed and d > _MANY_DIMENSIONS)) and _convinces(search, search.modes):
@@ -100,7 +100,15 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
         # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
         typical = np.median(search.aim.log_h(search.particles.points))
         search.has_neck = summit - typical > d + _NECK
+        if found and not search.has_neck:
+            allowance, z = search.budget.allow(modes.SHARE / 2), search.particles.points.z
+            found = modes.from_strays(search.rng, search.evaluator, search.aim, found, z, allowance)
+            search.modes = _as_mixture(found)
     search.lone_modes = _lone(search, found)
+
+
+def _as_mixture(found: list[modes.Mode]) -> Ellipsoids:
+    return Ellipsoids([mode.law for mode in found], shares(np.array([mode.log_mass for mode in found])))
 
 
 def _lone(search: Search, found: list[modes.Mode]) -> Ellipsoids | None:

@@ -26,6 +26,8 @@ from jaxis.targets.regions import Region
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
+_NEAR_PERFECT, _EVENING = 0.03, 0.6
+"""Below this relative variance, strata get draws by this power of their shares, which costs the core a twentieth."""
 _FAR_BELOW = 8.0
 """A draw is far from the mass if its log density is this much below that of any point that holds some."""
 _MARGIN = 1.6
@@ -129,7 +131,9 @@ def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
     most = min(most, risk.MOST_DRAWS) if isinstance(evaluator.problem, Risk) else most
     smooth = not evaluator.event and np.all(trial.independent > _SMOOTH_GAIN * trial.shown)
     groups = _SMOOTH_GROUPS if smooth else _GROUPS
-    plan = layout.within(most // evaluator.batch * evaluator.batch, groups, law.shares, pilots.width_of(evaluator))
+    plan = layout.within(
+        most // evaluator.batch * evaluator.batch, groups, _allocation(trial), pilots.width_of(evaluator)
+    )
     far_below = _least_log_density(search, law) - _FAR_BELOW if evaluator is search.evaluator else -math.inf
 
     def batches() -> Iterator[Batch]:
@@ -139,6 +143,14 @@ def sampled(search: Search, trial: pilots.Trial, most: int) -> Run:
             yield Batch(z, evaluator.values(z), log_q - log_factor, group, log_q < far_below)
 
     return tallied(search, evaluator, batches(), PointSet("sobol", plan.n, plan.groups), not isinstance(law, Standard))
+
+
+def _allocation(trial: pilots.Trial) -> np.ndarray:
+    """Each stratum's share of the draws. Once a law is near perfect, its small guards hold most of the error."""
+    if trial.evaluator.event or trial.variance > _NEAR_PERFECT:
+        return trial.law.shares
+    evened = trial.law.shares**_EVENING
+    return evened / evened.sum()
 
 
 def _in_whole_batches(chunks: Iterable[layout.Drawn], batch: int) -> Iterator[layout.Drawn]:

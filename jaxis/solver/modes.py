@@ -23,8 +23,12 @@ _WELL_MET = 8
 """While a mode with some of the mass has been met fewer times than this, there may be rarer ones (Good and Turing)."""
 _MOST_STARTS, _FEWEST_STEPS = 64, 8
 """In a round, which is begun only if the allowance covers so many steps and Hessians."""
+_ENOUGH_STARTS, _CHEAP = 512, 0.25
+"""A basin that one start in a hundred falls in needs so many, if that share of the allowance covers them."""
 _START_POWERS = (-0.5, 1)
 """Starts range between these powers of an axis's first width, since a small scale is as likely as a large one."""
+_STRAY = 10
+"""Deviations of the squared radius. A particle so far from every mode is more than a skewed tail."""
 _JITTER = 1e-4
 """Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
 _MEMORY = 12
@@ -77,7 +81,7 @@ def find(
 ) -> tuple[list[Mode], float]:
     """The modes, and the highest log h that any climb reached."""
     modes: list[Mode] = []
-    summit, quiet = -np.inf, 0
+    summit, quiet, climbs = -np.inf, 0, 0
     count = max(min(evaluator.budget.walkers, _MOST_STARTS), evaluator.batch)
     # Each given peak is climbed often, since it is no chance find.
     given = np.zeros((1, space.dimension)) if peaks is None else np.tile(peaks, (_WELL_MET, 1))
@@ -89,13 +93,26 @@ def find(
         known = len(modes)
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
         quiet = 0 if len(modes) > known else quiet + 1
-        given = given[:0]
+        given, climbs = given[:0], climbs + len(starts)
+        if modes and climbs < _ENOUGH_STARTS and allowance.used < _CHEAP:
+            continue
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         settled = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
         # Where there are several modes there may be more, so each earns another round.
         if (settled and quiet >= len(modes) - 1) or len(modes) >= most_modes(space.dimension):
             break
     return modes, summit
+
+
+def from_strays(
+    rng: np.random.Generator, evaluator: Evaluator, aim: Aim, known: list[Mode], z: np.ndarray, allowance: Allowance
+) -> list[Mode]:
+    """The known modes, and any more that the particles `z` lie near. Their own weights may understate a narrow one."""
+    explained = np.any([mode.law.holds(z, _STRAY) for mode in known], 0)
+    strays = rng.permutation(np.unique(z[~explained], axis=0))[:_MOST_STARTS]
+    if not len(strays) or not allowance.covers(_FEWEST_STEPS * evaluator.cost(len(strays) + evaluator.dimension)):
+        return known
+    return _merged(evaluator, aim, known, *_climb(evaluator, aim, strays, allowance), allowance)
 
 
 def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:

@@ -49,7 +49,7 @@ class CubeNormals(NamedTuple):
 
     def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
         loc, scale, below, within = (np.repeat(a, counts, 0) for a in (self.loc, self.scale, *self._below_and_within()))
-        return ndtri(np.clip(loc + scale * ndtri(below + u * within), _BESIDE_WALL, 1 - _BESIDE_WALL))
+        return from_cube(loc + scale * ndtri(below + u * within))
 
     def _log_parts(self, u: np.ndarray) -> np.ndarray:
         precision = self.scale**-2
@@ -76,6 +76,10 @@ class CubeNormals(NamedTuple):
         whole = Mixture._stacked(Normal._make(loc=self.loc, scale=self.scale), responsibilities(log_weights))
         d = self.loc.shape[1]
         return Probit._make(law=Truncated._make(dist=whole, low=np.zeros(d), high=np.ones(d)))
+
+
+def from_cube(u: np.ndarray) -> np.ndarray:
+    return ndtri(np.clip(u, _BESIDE_WALL, 1 - _BESIDE_WALL))
 
 
 def _moments(u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

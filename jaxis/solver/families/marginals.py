@@ -7,8 +7,11 @@ from scipy.special import ndtr
 
 from jaxis.distributions import piecewise
 from jaxis.distributions.base import Distribution
+from jaxis.distributions.warped import Probit
 from jaxis.solver.clustering import Sample
+from jaxis.solver.families.cube_normals import from_cube
 from jaxis.solver.families.law import Defended, Law, Pull
+from jaxis.solver.host_gaussian import log_standard
 
 MOST_DIMENSIONS = 128
 """Beyond this, the noise of so many knots outweighs what they gain."""
@@ -24,6 +27,8 @@ _OUTER_FALL = {True: 6.0, False: 2.5}
 """The power that the tails first fall by, for a proper chart and for another."""
 _POINTS_BEYOND = 3
 """The inner knots stop short of the last points, where a histogram is all noise."""
+_INSIDE = 1e-14
+"""Keeps a point on a wall within the knots, whatever the rounding."""
 _NEIGHBOURS = 0.1
 """Each knot also gets this share of its neighbours' mass, so that one with no points of its own moves with them."""
 _FLATTER = 0.6
@@ -33,12 +38,14 @@ _DEEPEST = 60.0
 
 
 class Marginals(NamedTuple):
-    """The fields are those of `piecewise.Piecewise`."""
+    """The first four fields are those of `piecewise.Piecewise`."""
 
     centre: np.ndarray
     unit: np.ndarray
     knots: np.ndarray
     log_heights: np.ndarray
+    on_cube: bool = False
+    """Whether it is a law of the box itself. That suits an integrand that is smooth up to the walls."""
 
     @property
     def name(self) -> str:
@@ -50,13 +57,16 @@ class Marginals(NamedTuple):
 
     def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
         t = np.array(list(map(piecewise.quantile, self.knots, self.log_heights, u.T.copy())))
-        return self.centre + self.unit * np.sinh(t.T)
+        x = self.centre + self.unit * np.sinh(t.T)
+        return from_cube(x) if self.on_cube else x
 
     def _columns(self, z: np.ndarray) -> np.ndarray:
-        return ((z - self.centre) / self.unit).T.copy()
+        x = ndtr(z).clip(_INSIDE, 1 - _INSIDE) if self.on_cube else z
+        return ((x - self.centre) / self.unit).T.copy()
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return sum(map(piecewise.log_pdf, self.knots, self.log_heights, self._columns(z))) - np.log(self.unit).sum()
+        log_density = sum(map(piecewise.log_pdf, self.knots, self.log_heights, self._columns(z)))
+        return log_density - np.log(self.unit).sum() + (log_standard(z) if self.on_cube else 0)
 
     def refitted(self, pull: Pull) -> "Marginals":
         factors = []
@@ -71,7 +81,10 @@ class Marginals(NamedTuple):
         return self._replace(log_heights=log_heights - np.log(totals))
 
     def exported(self) -> Distribution:
-        return piecewise.Piecewise._make(**self._asdict())
+        law = piecewise.Piecewise._make(
+            centre=self.centre, unit=self.unit, knots=self.knots, log_heights=self.log_heights
+        )
+        return Probit._make(law=law) if self.on_cube else law
 
 
 def _at_knots(knots: np.ndarray, t: np.ndarray, *weights: np.ndarray) -> list[np.ndarray]:
@@ -89,18 +102,23 @@ def _spread(masses: np.ndarray) -> np.ndarray:
     return _NEIGHBOURS ** np.abs(places - places[:, None]) @ masses
 
 
-def guess(sample: Sample, proper: bool, guards: list[Law]) -> Defended:
+def guess(sample: Sample, proper: bool, guards: list[Law], *, on_cube: bool) -> Defended:
     count = int(np.clip(sample.worth / _POINTS_PER_KNOT / sample.z.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
-    axes = [_axis(column, sample, count, _OUTER_FALL[proper]) for column in sample.z.T]
-    law = Marginals(*map(np.array, zip(*axes, strict=True)))
+    if on_cube:
+        axes = [_axis(column, sample, count, None) for column in ndtr(sample.z).T]
+    else:
+        axes = [_axis(column, sample, count, _OUTER_FALL[proper]) for column in sample.z.T]
+    centre, unit, knots, log_heights = map(np.array, zip(*axes, strict=True))
+    law = Marginals(centre, unit, knots, log_heights, on_cube)
 
     def all_guards(core: Marginals) -> list[Law]:
         return [core.with_heights(_FLATTER * core.log_heights), *guards]
 
-    return Defended(law.with_heights(law.log_heights), all_guards)
+    return Defended(law.with_heights(log_heights), all_guards)
 
 
-def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float, float, np.ndarray, np.ndarray]:
+def _axis(z: np.ndarray, sample: Sample, count: int, fall: float | None) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """The fields of one axis. With no tails to `fall`, it runs from 0 to 1."""
     order = np.argsort(z)
     z, weights = z[order], sample.weights[order] / sample.weights.sum()
     below = np.cumsum(weights) - weights / 2
@@ -108,9 +126,12 @@ def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float
     unit = max(last - first, _FINEST * abs(centre), float(np.finfo(np.float32).tiny))
     t = np.arcsinh((z - centre) / unit)
     edge = _POINTS_BEYOND / max(sample.worth, 4 * _POINTS_BEYOND)
-    low, high = np.interp([edge, 1 - edge], below, t)
+    if fall is None:
+        low, high = np.arcsinh((np.array([0, 1]) - centre) / unit)
+    else:
+        low, high = np.interp([edge, 1 - edge], below, t) + np.array([-_LEAST_SPAN, _LEAST_SPAN])
     # Half the knots follow the mass, and half are even, for the tails and the gaps.
-    fine = np.linspace(low - _LEAST_SPAN, high + _LEAST_SPAN, _FINE_PER_KNOT * count)
+    fine = np.linspace(low, high, _FINE_PER_KNOT * count)
     rank = np.interp(fine, t, below) + np.linspace(0, 1, len(fine))
     inner = np.interp(np.linspace(rank[0], rank[-1], count), rank, fine)
     within = (t > inner[0]) & (t < inner[-1])
@@ -118,6 +139,8 @@ def _axis(z: np.ndarray, sample: Sample, count: int, fall: float) -> tuple[float
     (masses,) = _at_knots(inner, t[within], weights[within])
     one_point = edge / _POINTS_BEYOND
     log_heights = np.log((masses + one_point) / reaches)
+    if fall is None:
+        return centre, unit, inner, log_heights
     knots = np.concatenate([inner[0] - _OUTER_KNOTS[::-1], inner, inner[-1] + _OUTER_KNOTS])
     tails = [log_heights[0] - fall * _OUTER_KNOTS[::-1], log_heights, log_heights[-1] - fall * _OUTER_KNOTS]
     return centre, unit, knots, np.concatenate(tails)
