@@ -24,7 +24,7 @@ def verbs(explicit, square):
     key, tail, folded = jax.random.key(0), jx.gallery.get("tail-4"), jx.gallery.get("folded-normal")
     runs = jx.replicate(key, tail.problem, tail.textbook, n=2000, replicates=11, mesh=explicit)
     tuned = jx.tune(key, tail.problem, tail.textbook, steps=10, n=1001, mesh=square)
-    solved = jx.solve(key, folded.problem, budget=20_000, mesh=explicit)
+    solved = jx.solve(key, folded.problem, budget=60_000, mesh=explicit)
     assert abs(solved.value - folded.exact) < 5 * solved.stderr < 1e-3
     one = jx.estimate(key, folded.problem, folded.start, n=50_003, mesh=explicit, chunk_size=5000)
     found = [*runs.values, *runs.stderrs, tuned.proposal.loc, tuned.proposal.scale, solved.value]
