@@ -1,11 +1,20 @@
+import gc
 import os
+from importlib.metadata import version
 
 # Tests run side by side, and BLAS threads that spin would starve the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Most of the tests' time is compiling. This spares LLVM's slowest passes, and none of XLA's own. `.ci/run` sets the
-# variable to nothing for the tests marked `across_versions`.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
+# Most of the tests' time is compiling, and these flags cut it by over a third. `.ci/run` sets the variable to nothing
+# for the manual and the tests marked `across_versions`, so that those meet the compiler as users do.
+QUICK_COMPILER = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+if version("jaxlib").startswith("0.10."):  # Later releases may not know this flag, and abort on it.
+    QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
+
+# Tracing makes millions of small objects, which the collector would walk again and again.
+gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -77,7 +77,9 @@ _MESSAGES = {
         "the function or a log density returned NaN or infinity.",
         {
             "estimate": "Check the limits of the problem, and use log=True if values overflow. JAX_DEBUG_NANS=1 "
-            "shows where."
+            "shows where.",
+            "tune": "Check the limits of the problem, and use log=True if values overflow. With 'reverse_kl' a zero "
+            "counts too, so use log=True if values underflow, and a proposal that stays within the limits.",
         },
     ),
     Status.SUPPORT_NOT_COVERED: _Message(

@@ -74,7 +74,7 @@ def descend(
     def update_afresh(_: int, now: Descent) -> Descent:
         return update(now, *jax.value_and_grad(value_fn)(now.coordinates))
 
-    if _uses_lbfgs(state):
+    if uses_lbfgs(state):
         # Gradients of different batches say nothing about curvature, so each batch gets a short run of its own.
         after = jax.lax.fori_loop(0, _LBFGS_UPDATES, update_afresh, begin(optimizer, state.coordinates))
     else:
@@ -82,7 +82,7 @@ def descend(
     return moved(after.coordinates), after, batch
 
 
-def _uses_lbfgs(state: Descent) -> bool:
+def uses_lbfgs(state: Descent) -> bool:
     return any(map(_is_lbfgs, jax.tree.leaves(state.optimizer_state, is_leaf=_is_lbfgs)))
 
 

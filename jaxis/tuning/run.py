@@ -93,6 +93,11 @@ class Tuning:
         along_path = settings.objective.value == "reverse_kl"
         default = descent.default_optimizer(max(dimension, 1), settings.steps, along_path)
         self.optimizer = settings.optimizer.value or default
+        if along_path and descent.uses_lbfgs(descent.begin(self.optimizer, self.coordinates)):
+            raise ValueError(
+                "objective='reverse_kl' cannot use optax.lbfgs, whose line search would need the integrand at new "
+                "points: use another optimizer, or run lbfgs on jaxis.loss in a loop of your own"
+            )
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
         stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
         pairs = list(zip(jax.tree.leaves(start), jax.tree.leaves(stepped), strict=True))

@@ -9,6 +9,8 @@ from support import assert_estimates, identity
 
 import jaxis as jx
 
+pytestmark = pytest.mark.across_versions
+
 
 def far_tail():
     return jx.Probability(identity, jx.Normal(1000, 0.001), 1000.004), jx.Normal(1000.004, 0.001)

@@ -4,6 +4,8 @@ import pytest
 
 from jaxis.engine import moments
 
+pytestmark = pytest.mark.across_versions
+
 
 @pytest.mark.parametrize(
     ("batch", "rows", "count"),

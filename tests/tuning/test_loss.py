@@ -3,6 +3,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import integrate, stats
 from support import approx, identity
@@ -102,3 +103,8 @@ def test_reverse_divergence_fits_a_wide_regression(key):
 def test_reverse_divergence_refuses_what_it_cannot_differentiate(problem, proposal, key):
     with pytest.raises(ValueError, match="reverse_kl.*use 'variance'"):
         jx.tune(key, problem, proposal, objective="reverse_kl")
+
+
+def test_reverse_divergence_refuses_a_line_search_on_new_points(key):
+    with pytest.raises(ValueError, match="reverse_kl.*lbfgs"):
+        jx.tune(key, jx.Expectation(jnp.exp, Z), Z, objective="reverse_kl", optimizer=optax.lbfgs())
