@@ -188,7 +188,7 @@ def _can_train(search: Search) -> bool:
     if not 1 < d <= flow.MOST_DIMENSIONS or search.space.discrete or evaluator.event:
         return False
     steps = flow.FEWEST_STEPS * evaluator.cost(flow.batch_for(d))
-    hessians = (hierarchy.PROBES + 1) * evaluator.cost(d)
+    hessians = (3 * hierarchy.PROBES + 1) * evaluator.cost(d)
     affordable = search.budget.allow(_TRAINING).covers(steps + hessians + _FLOW_PILOTS * pilots.least_draws(evaluator))
     return affordable and evaluator.differentiates(search.aim)
 

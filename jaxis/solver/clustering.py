@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import TINY, log_sum
+from jaxis.core.arrays import TINY, effective_size, log_sum, relative_weights
 from jaxis.solver import host_gaussian
 from jaxis.solver.families.ellipsoids import Ellipsoids, evenly
 from jaxis.solver.families.law import responsibilities
@@ -24,6 +24,8 @@ _ROUNDING = 1e-12
 """Of a sum of shares."""
 _MOST_NUMBERS, MOST_PARTS, _FEWEST_PARTS = 400, 32, 4
 """Components times dimensions set the time of a density."""
+_FLATTENING = 0.8
+"""The factor by which the power of uneven weights falls at a time."""
 
 
 class Sample(NamedTuple):
@@ -40,6 +42,13 @@ class Sample(NamedTuple):
     def part(self, responsibility: np.ndarray) -> "Sample":
         near = responsibility > _FAINT
         return Sample(self.z[near], (self.weights * responsibility)[near], self.independence)
+
+    def flattened(self, least: float) -> "Sample":
+        """With the weights raised to a power that leaves `least` effective points, or half of all."""
+        log_weights = np.log(self.weights)
+        while effective_size(log_weights) < min(least, np.count_nonzero(self.weights) / 2):
+            log_weights = log_weights * _FLATTENING
+        return self._replace(weights=relative_weights(log_weights))
 
     def gaussian(self) -> Gaussian:
         return host_gaussian.fitted(self.z, self.weights, max(self.worth, 1))

@@ -13,6 +13,8 @@ from jaxis.solver.sampling import systematic
 
 PROBES = 6
 """The points at which a Hessian is taken."""
+_STRIDE, _SETS_CURVATURE = 0.3, 0.1
+"""Third derivatives step this share of an axis's local width. One counts if a deviation changes a log curvature so."""
 _MOST_INPUTS, _MOST_PARENTS = 32, 4
 """The coordinates that may act on others, and those that a first guess regresses each on. More only add noise."""
 _NECK_SHARE = 0.01
@@ -30,6 +32,8 @@ class Blocks(NamedTuple):
     parents: list[np.ndarray]
     inputs: int
     """How many of the first coordinates may act on others."""
+    spreads: np.ndarray
+    """Which of those set the curvature of many others."""
 
 
 def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample) -> Blocks:
@@ -37,7 +41,10 @@ def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sam
     offsets = sample.z - weights @ sample.z
     widths = np.sqrt(weights @ offsets**2) + np.finfo(np.float32).tiny
     probes = evaluator.points(sample.z[systematic(rng, weights, PROBES)], aim)
-    correlations = _partial_correlations(evaluator, aim, probes, widths)
+    local = _NECK_SHARE * widths
+    hessians = np.array([modes.curvature(evaluator, aim, probes[k : k + 1], local) for k in range(len(probes))])
+    roots = np.sqrt(np.abs(np.diagonal(hessians, 0, 1, 2)) + widths**-2)
+    correlations = np.nan_to_num(hessians / roots[:, None] / roots[..., None]).clip(-1, 1) * (1 - np.eye(d))
     strengths, weakest = np.abs(correlations).max(0), _WEAKEST_LINK / np.sqrt(d)
     linked = strengths > weakest
     nonlinear = correlations.std(0) > weakest  # Such a link counts twice.
@@ -45,21 +52,29 @@ def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sam
     skew = weights @ (offsets / widths) ** 3
     kurtosis = weights @ (offsets / widths) ** 4 - 3
     oddness = skew**2 + kurtosis**2 / 4  # Jarque and Bera's.
-    order = _hubs_first(1 * linked + nonlinear, linked.sum(1) >= _HUB, oddness)
+    is_spread = _curvatures_set(evaluator, aim, probes, roots, widths) >= _HUB
+    order = _hubs_first(1 * linked + nonlinear, is_spread, linked.sum(1) >= _HUB, oddness)
     levels = _levels(order, linked)
     order = order[np.argsort(levels[order], kind="stable")]
     levels, inputs = levels[order], min(d - 1, _MOST_INPUTS)
     from_inputs = (strengths * linked)[order][:, order[:inputs]] * (levels[:inputs] < levels[:, None])
     parents = [np.argsort(-row)[: min(np.count_nonzero(row), _MOST_PARENTS)] for row in from_inputs]
-    return Blocks(order, levels, parents, inputs)
+    return Blocks(order, levels, parents, inputs, is_spread[order[:inputs]])
 
 
-def _partial_correlations(evaluator: Evaluator, aim: Aim, probes: Points, widths: np.ndarray) -> np.ndarray:
-    """At each probe, up to sign, and with zeros on the diagonal."""
-    local = _NECK_SHARE * widths
-    hessians = np.array([modes.curvature(evaluator, aim, probes[k : k + 1], local) for k in range(len(probes))])
-    roots = np.sqrt(np.abs(np.diagonal(hessians, 0, 1, 2)) + widths**-2)
-    return np.nan_to_num(hessians / roots[:, None] / roots[..., None]).clip(-1, 1) * (1 - np.eye(len(widths)))
+def _curvatures_set(
+    evaluator: Evaluator, aim: Aim, probes: Points, roots: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """For each coordinate, how many others' curvatures move with it. `roots` are those of each probe's curvatures.
+
+    Links alone cannot tell a regression's spreads from its coefficients, since there all are linked to all.
+    """
+    effects = []
+    for z, slope, root in zip(probes.z, probes.slope, roots, strict=True):
+        ahead, behind = (evaluator.points(z + sign * np.diag(_STRIDE / root), aim).slope for sign in (1, -1))
+        effects.append(np.abs(ahead + behind - 2 * slope) / _STRIDE**2 * widths)
+    moved = np.median(effects, 0) > _SETS_CURVATURE
+    return np.sum(moved & ~np.eye(len(widths), dtype=bool), 0)
 
 
 def _levels(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
@@ -73,9 +88,9 @@ def _levels(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
     return levels
 
 
-def _hubs_first(links: np.ndarray, is_hub: np.ndarray, oddness: np.ndarray) -> np.ndarray:
-    """The reverse of a minimum-degree elimination. Of two equals, the less Gaussian is taken to be the effect."""
-    degrees, order = links.sum(1).astype(float), []
+def _hubs_first(links: np.ndarray, is_spread: np.ndarray, is_hub: np.ndarray, oddness: np.ndarray) -> np.ndarray:
+    """Spreads, and then the reverse of a minimum-degree elimination. Of two equals, the less Gaussian is the effect."""
+    degrees, order = links.sum(1) + float(links.sum()) * is_spread, []
     for _ in range(len(links)):
         order.append(np.lexsort((-oddness, is_hub, degrees))[0])
         degrees -= links[order[-1]]

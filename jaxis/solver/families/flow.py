@@ -27,6 +27,8 @@ MOST_DIMENSIONS = 512
 """Beyond this a step takes too long, since it holds a whole Cholesky factor."""
 FEWEST_STEPS, _MOST_STEPS = 200, 4000
 """Fewer leave the first guess much as it was, and more gain nothing that a final run would show."""
+_FEWEST_POINTS, _POINTS_PER_AXIS = 100, 4
+"""Effective ones, for the first guess. Training undoes the bias of flattened weights, but not a fit to a few points."""
 _LEAST_BATCH, _BATCH_PER_AXIS = 64, 1.5
 """A step's own work grows as the cube of the dimension, so many dimensions take fewer and larger steps."""
 _RATE, _PLATEAU, _WARM_UP = 0.015, 1.5, 30
@@ -87,6 +89,7 @@ def trained(
     rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sample, allowance: Allowance, to_beat: float
 ) -> Law | None:
     """None if training broke down, or showed no promise of a relative variance below `to_beat`."""
+    sample = sample.flattened(_FEWEST_POINTS + _POINTS_PER_AXIS * evaluator.dimension)
     blocks = hierarchy.blocks(rng, evaluator, aim, sample)
     order, unsorted, d = blocks.order, np.argsort(blocks.order), evaluator.dimension
     drivers = max(int(np.sum(blocks.levels < blocks.levels.max())), 1)

@@ -17,6 +17,8 @@ _CURVED = 0.15
 """What squares must take off the log scale to enter a first guess."""
 _SETS_SCALE = 0.15
 """A driver whose own deviation moves the log scale of the others by this much is a spread."""
+_NEEDS_SHIFT = 0.5
+"""Unless their log scale grows by this much once it may not shift them."""
 _MEAN_LOG_NORMAL = -0.635
 """E log |Z|."""
 _OUTLIER = 5.0
@@ -32,9 +34,8 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     unit = np.maximum((last - first) / 2, _FINEST * np.abs(centre) + np.finfo(np.float32).tiny)
     standardised = sample._replace(z=(z - centre) / unit)
 
-    # A spread may shift the others only in units of their scale. Any other shift would outgrow the funnel's neck.
-    slopes = np.abs(_regressions(standardised, blocks, np.ones(inputs))[1][1 : 1 + inputs])
-    shifts = np.array([not row.any() or np.median(row[row > 0]) < _SETS_SCALE for row in slopes])
+    spreads = _spreads(standardised, blocks)
+    shifts = ~spreads.any(1)
     shift, log_scale, noise = _regressions(standardised, blocks, shifts)
 
     # Masks of what may act on what, scaled by the root of how many do. A hidden unit belongs between two blocks.
@@ -44,7 +45,7 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     of_inputs = levels[:inputs, None] < levels
     of_inputs = of_inputs / np.sqrt(np.maximum(of_inputs.sum(0), 1))
     of_shifters = of_inputs * shifts[:, None]
-    in_funnel = np.any(~shifts[:, None] & (slopes > 0), 0)
+    in_funnel = spreads.any(0)
     of_squares = of_shifters * (~in_funnel | (shift[1 + inputs :] != 0))
     start = Autoregressive._make(
         centre=centre,
@@ -70,6 +71,25 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
         powers=np.ones((2, d)),
     )
     return start, rates
+
+
+def _spreads(sample: Sample, blocks: Blocks) -> np.ndarray:
+    """For each input and each coordinate, whether the input is a spread that acts on it.
+
+    A spread may shift the others only in units of their scale. Any other shift would outgrow the funnel's neck.
+    """
+    log_scale = _regressions(sample, blocks, np.ones(blocks.inputs))[1]
+    slopes = np.abs(log_scale[1 : 1 + blocks.inputs])
+    acts_on = slopes > 0
+    sets_scale = blocks.spreads | (_medians(slopes, acts_on) >= _SETS_SCALE)
+    # On a ridge, a few stray points can make a driver seem to set the scale.
+    widening = _regressions(sample, blocks, ~sets_scale)[1][0] - log_scale[0]
+    needs_shift = _medians(np.broadcast_to(widening, slopes.shape), acts_on) > _NEEDS_SHIFT
+    return acts_on & (sets_scale & ~needs_shift)[:, None]
+
+
+def _medians(rows: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return np.array([np.median(row[mask]) if mask.any() else 0 for row, mask in zip(rows, counted, strict=True)])
 
 
 def _regressions(sample: Sample, blocks: Blocks, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
