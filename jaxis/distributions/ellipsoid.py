@@ -16,6 +16,8 @@ MOST_FULL_DIMENSIONS = 128
 """Beyond this a whole matrix would be most of the cost of a draw."""
 HEAVIEST = 1.2
 """A heavier tail would draw points that overflow float32."""
+_FARTHEST_SQUARE = 1e30
+"""Another component's draw may lie beyond this, where terms could overflow. There the density falls as rho^-d."""
 
 
 @saved
@@ -93,11 +95,12 @@ def log_height(square: Array, tail: Array | None, d: int) -> Array:
     if tail is None:
         return -0.5 * square - d * LOG_ROOT_TWO_PI
     xp = namespace(square, tail)
-    square = xp.minimum(square, 1e30)  # Another component's draw may be that far off.
+    beyond = xp.log(xp.maximum(square / _FARTHEST_SQUARE, 1))
+    square = xp.minimum(square, _FARTHEST_SQUARE)
     t = tail * square
     log_growth, small = xp.log1p(t), t < xp.finfo(t.dtype).eps ** 0.5
     shrink = xp.where(small, 1 - t / 2, log_growth / xp.where(small, 1, t))  # r² / rho²
-    return log_height(square * shrink, None, d) + (d / 2 - 1) * xp.log(shrink) - log_growth
+    return log_height(square * shrink, None, d) + (d / 2 - 1) * xp.log(shrink) - log_growth - d / 2 * beyond
 
 
 def stretch(square: Array, tail: Array) -> Array:

@@ -6,12 +6,7 @@ import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
 from jaxis.problems import Probability, Risk
-from jaxis.solver import (
-    clustering,
-    exploring_events,
-    modes,
-    smc,
-)
+from jaxis.solver import clustering, exploring_events, modes, smc, variational
 from jaxis.solver.clouds import Aim, Cloud
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families import ellipsoids
@@ -29,6 +24,8 @@ _FAR = 3.0
 """So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
 _NECK = 5.0
 """How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
+_LOST = 10.0
+"""Particles whose log integral may be off by this much may not have reached the mass."""
 _BY_LUCK, _UNCOVERED = 2, math.log(1e4)
 """The meetings of a mode that might as well have been missed, and its weight under a mixture that does miss it."""
 _NEAR_MODE = 2
@@ -86,7 +83,8 @@ def _convinces(search: Search, mixture: Ellipsoids | None) -> bool:
 def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
     found: list[modes.Mode] = []
     summit, d = -math.inf, search.space.dimension
-    if not search.space.discrete and search.evaluator.differentiates(search.aim):
+    has_slopes = not search.space.discrete and search.evaluator.differentiates(search.aim)
+    if has_slopes:
         allowance = search.budget.allow(modes.SHARE)
         found, summit = modes.find(search.rng, search.evaluator, search.space, search.aim, peaks, allowance)
     if found:
@@ -96,6 +94,8 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
         if (far or (agreed and d > _MANY_DIMENSIONS)) and _convinces(search, search.modes):
             return
     temper(search)
+    if has_slopes and search.log_error > _LOST:
+        _rescue_particles(search)
     if search.particles is not None:
         # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
         typical = np.median(search.aim.log_h(search.particles.points))
@@ -105,6 +105,16 @@ def _explore_density(search: Search, peaks: np.ndarray | None) -> None:
             found = modes.from_strays(search.rng, search.evaluator, search.aim, found, z, allowance)
             search.modes = _as_mixture(found)
     search.lone_modes = _lone(search, found)
+
+
+def _rescue_particles(search: Search) -> None:
+    """Replaces particles whose log integral is over 1 an axis below a lower bound. Nearer ones show more shape."""
+    if search.particles is None:
+        return
+    cloud = variational.particles(search.rng, search.evaluator, search.aim, search.budget.allow(variational.SHARE))
+    theirs = search.particles.log_integral(search.aim)
+    if cloud is not None and cloud.log_integral(search.aim) - theirs > search.space.dimension:
+        search.particles, search.log_error = cloud, math.inf
 
 
 def _as_mixture(found: list[modes.Mode]) -> Ellipsoids:

@@ -13,8 +13,10 @@ from jaxis.solver.sampling import systematic
 
 PROBES = 6
 """The points at which a Hessian is taken."""
-_STRIDE, _SETS_CURVATURE = 0.3, 0.1
-"""Third derivatives step this share of an axis's local width. One counts if a deviation changes a log curvature so."""
+_STRIDE = 0.3
+"""Third derivatives step this share of an axis's local width."""
+_SETS_CURVATURE = 0.35
+"""A change in log curvature that counts, times the root of the dimension. A spread that acts alone gives over 1."""
 _MOST_INPUTS, _MOST_PARENTS = 32, 4
 """The coordinates that may act on others, and those that a first guess regresses each on. More only add noise."""
 _NECK_SHARE = 0.01
@@ -73,7 +75,7 @@ def _curvatures_set(
     for z, slope, root in zip(probes.z, probes.slope, roots, strict=True):
         ahead, behind = (evaluator.points(z + sign * np.diag(_STRIDE / root), aim).slope for sign in (1, -1))
         effects.append(np.abs(ahead + behind - 2 * slope) / _STRIDE**2 * widths)
-    moved = np.median(effects, 0) > _SETS_CURVATURE
+    moved = np.median(effects, 0) > _SETS_CURVATURE / np.sqrt(len(widths))
     return np.sum(moved & ~np.eye(len(widths), dtype=bool), 0)
 
 

@@ -35,7 +35,7 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     standardised = sample._replace(z=(z - centre) / unit)
 
     spreads = _spreads(standardised, blocks)
-    shifts = ~spreads.any(1)
+    shifts = np.count_nonzero(spreads, 1) == 0
     shift, log_scale, noise = _regressions(standardised, blocks, shifts)
 
     # Masks of what may act on what, scaled by the root of how many do. A hidden unit belongs between two blocks.
