@@ -15,6 +15,7 @@ NAMES = [
     *("field", "accuracy", "objectives", "calibration", "generator"),
 ]
 DOCS = Path(__file__).parent.parent / "docs"
+README = DOCS.parent / "README.md"
 
 
 def rewritten(page: str, tables: Tables) -> str:
@@ -27,6 +28,13 @@ def rewritten(page: str, tables: Tables) -> str:
     for title, rows in tables.items():
         page = re.sub(f"(?s)(<!-- {title} -->).*?(<!-- end -->)", f"\\1\n\n{markdown(rows)}\n\n\\2", page)
     return page
+
+
+def with_headlines(readme: str, page: str) -> str:
+    """The README repeats some rows of the page's first table."""
+    for what, measured in re.findall(r"(?m)^(\| [^|]+ \|)( [^|]+ \|)$", page.partition("\n## ")[0]):
+        readme = re.sub(f"(?m)^{re.escape(what)}.*$", what + measured, readme)
+    return readme
 
 
 def main() -> None:
@@ -46,6 +54,8 @@ def main() -> None:
             tables |= record["tables"]
             page = rewritten(page, {"environment": [record["environment"]], **record["tables"]})
     (folder / "benchmarks.md").write_text(page, encoding="utf-8")
+    if not options.quick:
+        README.write_text(with_headlines(README.read_text(encoding="utf-8"), page), encoding="utf-8")
     for name, figure in figures.drawn(tables):
         figure.savefig(folder / f"{name}.png", dpi=110)
 

@@ -174,8 +174,13 @@ class _Edge:
         return np.vstack([visited, rng.standard_normal((count, self.evaluator.dimension))])
 
     def _unexplained(self, trail: Points, known: Tangents) -> np.ndarray:
-        """A difference costs d evaluations, so it is spent on the high points that known planes account for least."""
-        high = trail[np.argsort(-trail.score)[: int(_HIGH_SHARE * len(trail))]]
+        """A difference costs d evaluations, so it is spent on the points that known planes account for least."""
+        ranked = trail[np.argsort(-trail.score)]
+        starts = self._least_explained(ranked[: int(_HIGH_SHARE * len(trail))], known)
+        # A branch that splitting lost at once shows only in its lowest level.
+        return starts if len(starts) else self._least_explained(ranked, known)
+
+    def _least_explained(self, high: Points, known: Tangents) -> np.ndarray:
         gaps = high.score - high.score[-1] + _SETTLED
         if len(known.depths):
             predicted = self.threshold + known.steepness * (high.z @ known.normals.T - known.depths)

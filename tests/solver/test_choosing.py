@@ -59,3 +59,10 @@ def test_design_points_of_a_black_box(key):
     result = jx.solve(key, jx.Probability(largest, jx.Normal(np.zeros(20), 1), 4.5), budget=30_000)
     assert_estimates(result, 1 - math.erf(4.5 / 2**0.5) ** 20, 0.005)
     assert "40 design points" in result.method
+
+
+def test_a_branch_that_splitting_lost_is_found_without_gradients(key):
+    problem = jx.Probability(jx.host_function(lambda x: x.max(1)), jx.Normal(np.zeros(50), 1), 4.5)
+    result = jx.solve(key, problem, budget=100_000)
+    assert_estimates(result, 1 - (1 - math.erfc(4.5 / 2**0.5) / 2) ** 50, 0.003)
+    assert "50 design points" in result.method
