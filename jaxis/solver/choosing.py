@@ -33,6 +33,8 @@ _SOBOL_POWER = 1.5
 """Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _HINTED_SHARE = 0.3
 """Of a mixture, for modes and hints that the sample does not bear out."""
+_UNCOVERED = math.log(100)
+"""The weight of a mode's top under a mixture, beyond which a pilot run would put too few draws there to learn it."""
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
 _POINTS_PER_AXIS = 30
@@ -131,9 +133,17 @@ def _with_modes_and_hints(search: Search, sample: Sample, mixture: Ellipsoids) -
     if search.modes is not None:
         if sample.log_likelihood(search.modes) > sample.log_likelihood(mixture) - sample.penalty(mixture):
             mixture = search.modes
-        elif unvisited := [mode for mode in search.modes.parts if not exploring.has_particles(search, mode)]:
-            mixture = mixture.joined(ellipsoids.evenly(unvisited), _HINTED_SHARE)
+        elif left_out := _left_out(search, search.modes, mixture):
+            mixture = mixture.joined(ellipsoids.evenly(left_out), _HINTED_SHARE)
     return mixture if search.hints is None else mixture.joined(search.hints, _HINTED_SHARE)
+
+
+def _left_out(search: Search, modes: Ellipsoids, mixture: Ellipsoids) -> list[Gaussian]:
+    """The modes with no particle, and those with so few that the particles' mixture passes them by."""
+    tops = np.array([mode.loc for mode in modes.parts])
+    uncovered = modes.log_density(tops) - mixture.log_density(tops) > _UNCOVERED
+    pairs = zip(modes.parts, uncovered, strict=True)
+    return [mode for mode, is_uncovered in pairs if is_uncovered or not exploring.has_particles(search, mode)]
 
 
 def _mixture_in(law: Law) -> Ellipsoids | None:

@@ -54,6 +54,12 @@ def test_flow_finds_the_order_of_a_funnel_on_a_curve(key, tmp_path):
     assert np.isfinite(result.proposal.log_prob(result.draws.points[:64])).all()
 
 
+def test_a_mode_that_only_a_stray_particle_visits_is_kept():
+    """With this key, next to no particle stays in the mode that holds 30% of the mass."""
+    result = jx.solve(jax.random.key(58), jx.gallery.get("two-modes").problem)
+    assert abs(result.log_normalizer + 500) < 5 * result.log_normalizer_stderr + 3e-5 < 1e-3
+
+
 def test_design_points_of_a_black_box(key):
     largest = jx.host_function(lambda x: np.abs(x).max(1))
     result = jx.solve(key, jx.Probability(largest, jx.Normal(np.zeros(20), 1), 4.5), budget=30_000)
