@@ -36,9 +36,8 @@ def log_two_bumps(x: jax.Array) -> jax.Array:
 
 def posed(name: str) -> tuple[jaxis.problems.Problem, Any]:
     if name == "mixture":
-        return jaxis.Integral(log_two_bumps, np.full(2, -np.inf), np.inf, log=True), jaxis.gallery.get(
-            "two-bumps"
-        ).start
+        start = jaxis.gallery.get("two-bumps").start
+        return jaxis.Integral(log_two_bumps, np.full(2, -np.inf), np.inf, log=True), start
     if name != "100-d posterior":
         example = jaxis.gallery.get({"tail": "tail-4", "100-d event": "linear-100"}[name])
         return example.problem, example.start

@@ -6,6 +6,11 @@ import jax
 import numpy as np
 import pytest
 
+import jaxis as jx
+from jaxis.solver.budget import Budget
+from jaxis.solver.evaluator import Evaluator
+from jaxis.solver.space import space_of
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -54,3 +59,9 @@ class Compilations:
 
     def _seen(self, event, *_, **__):
         self.count += event.endswith("backend_compile_duration")
+
+
+def evaluator_of(log_density, d, budget):
+    """That of `solve`, for a log density on the whole space."""
+    problem = jx.Integral(log_density, np.full(d, -np.inf), np.inf, log=True)
+    return Evaluator(problem, space_of(problem).chart_of, Budget(budget, budget, lambda _: None), None)

@@ -15,6 +15,7 @@ from jaxis.solver.host_gaussian import Gaussian
 SHARE = 0.05
 """Of the effort."""
 _FEWEST_STEPS, _MOST_STEPS, _BATCH = 100, 600, 32
+"""Each step moves a bounded share of a width, so many small batches go further than a few large ones."""
 _FIRST_RATE, _LAST_RATE = 0.3, 0.02
 """In the Gaussian's own widths. Steps start long enough to cross a few powers of ten, and end with little jitter."""
 _MEMORY = 0.9
