@@ -23,6 +23,10 @@ _NECK_SHARE = 0.01
 """A probe may lie in a funnel's neck, so its differences take this share of the whole sample's width as theirs."""
 _WEAKEST_LINK = 0.25
 """A partial correlation that counts, times the root of the dimension. Each of a hub's many links is that weak."""
+_WEAKEST_PUSH = 0.1
+"""How far one coordinate's deviation must move another's mean to count, in the other's local widths."""
+_FEWEST_EFFECTS = 2
+"""A spread sets at least this many curvatures. An effect sets one too: that of its spread."""
 _HUB = 4
 """The links that make a coordinate a likely hyperparameter."""
 
@@ -48,14 +52,16 @@ def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sam
     roots = np.sqrt(np.abs(np.diagonal(hessians, 0, 1, 2)) + widths**-2)
     correlations = np.nan_to_num(hessians / roots[:, None] / roots[..., None]).clip(-1, 1) * (1 - np.eye(d))
     strengths, weakest = np.abs(correlations).max(0), _WEAKEST_LINK / np.sqrt(d)
-    linked = strengths > weakest
-    nonlinear = correlations.std(0) > weakest  # Such a link counts twice.
+    # A stiff link to a third coordinate hides a driver's partial correlations, but not what its whole range does.
+    pushes = np.median(np.nan_to_num(np.abs(hessians) * widths / roots[..., None]), 0) * (1 - np.eye(d))
+    linked = (strengths > weakest) | (np.maximum(pushes, pushes.T) > _WEAKEST_PUSH)
 
     skew = weights @ (offsets / widths) ** 3
     kurtosis = weights @ (offsets / widths) ** 4 - 3
     oddness = skew**2 + kurtosis**2 / 4  # Jarque and Bera's.
-    is_spread = _curvatures_set(evaluator, aim, probes, roots, widths) >= _HUB
-    order = _hubs_first(1 * linked + nonlinear, is_spread, linked.sum(1) >= _HUB, oddness)
+    sets = _sets_curvature(evaluator, aim, probes, roots, widths)
+    is_spread = sets.sum(1) >= np.clip(sets.sum(1).max(), _FEWEST_EFFECTS, _HUB)
+    order = _hubs_first(linked, sets, is_spread, oddness)
     levels = _levels(order, linked)
     order = order[np.argsort(levels[order], kind="stable")]
     levels, inputs = levels[order], min(d - 1, _MOST_INPUTS)
@@ -64,10 +70,10 @@ def blocks(rng: np.random.Generator, evaluator: Evaluator, aim: Aim, sample: Sam
     return Blocks(order, levels, parents, inputs, is_spread[order[:inputs]])
 
 
-def _curvatures_set(
+def _sets_curvature(
     evaluator: Evaluator, aim: Aim, probes: Points, roots: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
-    """For each coordinate, how many others' curvatures move with it. `roots` are those of each probe's curvatures.
+    """For each coordinate, which others' curvatures move with it. `roots` are those of each probe's curvatures.
 
     Links alone cannot tell a regression's spreads from its coefficients, since there all are linked to all.
     """
@@ -76,7 +82,7 @@ def _curvatures_set(
         ahead, behind = (evaluator.points(z + sign * np.diag(_STRIDE / root), aim).slope for sign in (1, -1))
         effects.append(np.abs(ahead + behind - 2 * slope) / _STRIDE**2 * widths)
     moved = np.median(effects, 0) > _SETS_CURVATURE / np.sqrt(len(widths))
-    return np.sum(moved & ~np.eye(len(widths), dtype=bool), 0)
+    return moved.T & ~np.eye(len(widths), dtype=bool)
 
 
 def _levels(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
@@ -90,11 +96,19 @@ def _levels(order: np.ndarray, linked: np.ndarray) -> np.ndarray:
     return levels
 
 
-def _hubs_first(links: np.ndarray, is_spread: np.ndarray, is_hub: np.ndarray, oddness: np.ndarray) -> np.ndarray:
-    """Spreads, and then the reverse of a minimum-degree elimination. Of two equals, the less Gaussian is the effect."""
-    degrees, order = links.sum(1) + float(links.sum()) * is_spread, []
-    for _ in range(len(links)):
-        order.append(np.lexsort((-oddness, is_hub, degrees))[0])
-        degrees -= links[order[-1]]
-        degrees[order[-1]] = np.inf
+def _hubs_first(linked: np.ndarray, sets: np.ndarray, is_spread: np.ndarray, oddness: np.ndarray) -> np.ndarray:
+    """Spreads, and then the reverse of a minimum-degree elimination.
+
+    Of two equals, the effect is the one that is no hub, or else follows a curve, or else is the less Gaussian.
+    """
+    is_hub = linked.sum(1) >= _HUB
+    follows = sets & ~sets.T  # Where y follows a curve in x, y sets the curvature in x, and x not that in y.
+    left, order = np.ones(len(linked), bool), []
+    while left.any():
+        # Spreads come first whatever their links, so a link to one says nothing of the others' order.
+        counted = left & (is_spread[:, None] | ~is_spread)
+        degrees = np.sum(linked & counted, 1)
+        follows_none = ~np.any(follows & counted, 1)
+        order.append(np.lexsort((-oddness, follows_none, is_hub, degrees, is_spread, ~left))[0])
+        left[order[-1]] = False
     return np.array(order[::-1])

@@ -19,3 +19,21 @@ def test_spreads_come_first_though_every_coefficient_is_linked_to_every_other():
     sample = Sample(0.3 * rng.normal(size=(500, 14)) - np.eye(14)[12], np.ones(500), 1)
     blocks = hierarchy.blocks(rng, evaluator, exploring.first_aim(evaluator), sample)
     assert set(blocks.order[:2]) == {12, 13} and blocks.spreads.sum() == 2
+
+
+def order_of(log_joint, draws, rng):
+    evaluator = evaluator_of(log_joint, draws.shape[1], 10_000)
+    sample = Sample(draws, np.ones(len(draws)), 1)
+    return hierarchy.blocks(rng, evaluator, exploring.first_aim(evaluator), sample).order.tolist()
+
+
+def test_a_stiff_curve_does_not_hide_the_other_effects_of_its_root():
+    def log_joint(x):
+        curve = norm.logpdf(x[5], 1, 0.5) + norm.logpdf(x[0], x[5] ** 2, 0.05)
+        return curve + norm.logpdf(x[4], 0, 1.5) + norm.logpdf(x[1:4], x[5], jnp.exp(x[4])).sum()
+
+    for rng in map(np.random.default_rng, range(8)):
+        root, spread = rng.normal(1, 0.5, 500), rng.normal(0, 1.5, 500)
+        effects = rng.normal(root, np.exp(spread), (3, 500))
+        draws = np.column_stack([rng.normal(root**2, 0.05), *effects, spread, root])
+        assert order_of(log_joint, draws, rng)[:2] == [4, 5]
