@@ -45,7 +45,8 @@ def gain_of_workers(budget: int) -> float:
         runs = {"alone": solver(None), "pool": solver(pool)}
         if runs["alone"]() != runs["pool"]():
             raise RuntimeError("the workers changed the result")
-        return seconds(runs["alone"]) / seconds(runs["pool"])
+        warm = race(runs, 2)[0]
+    return warm["alone"] / warm["pool"]
 
 
 def replicated(problem: Any, q: Any, n: int, replicates: int) -> tuple[Callable[[], Any], Callable[[], Any]]:

@@ -26,6 +26,8 @@ from jaxis.solver.programs import MOST_HEIGHTS, Program, Slope, Values, at_point
 
 _CPU_BATCH = 64
 """Enough to fill a CPU's vectors. A call is padded to whole batches, so larger ones would waste evaluations."""
+_HOST_STRIDE = 16
+"""A host function gets up to so many batches at once. One alone keeps few workers busy, and for little time."""
 _BATCH_NUMBERS = 2**24
 """The most numbers in any one array of a batch."""
 _CALL_POINTS, _CALL_NUMBERS = 4096, 2**16
@@ -56,18 +58,22 @@ class Evaluator:
             traced = at_point.trace(self._program, self._leaves, None, point)
         point_like = statically(lambda target: target._template(), self.problem.target)
         self.like: Values = traced.out_info._replace(x=point_like)
-        self.batch = self._batch_for(traced.jaxpr.jaxpr)
-        points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
-        self._capacity = self.batch * max(points // self.batch, 1)
+        self._size_calls(traced.jaxpr.jaxpr)
 
-    def _batch_for(self, program: Jaxpr) -> int:
+    def _size_calls(self, program: Jaxpr) -> None:
         varying = [step for step in jaxprs.steps(program, [0] * len(self._leaves) + [1]) if step.marks]
-        steps, widest = [step.equation for step in varying], jaxprs.widest(varying)
-        cheap_calls = jax.default_backend() == "cpu" and not any("callback" in step.primitive.name for step in steps)
-        batch = min(self.budget.walkers, power_of_two_below(_BATCH_NUMBERS / widest))
-        batch = min(batch, _CPU_BATCH) if cheap_calls else batch
+        calls_back = any("callback" in step.equation.primitive.name for step in varying)
+        most = power_of_two_below(_BATCH_NUMBERS / jaxprs.widest(varying))
+        batch = min(self.budget.walkers, most)
+        if jax.default_backend() == "cpu" and not calls_back:
+            batch = min(batch, _CPU_BATCH)
         workers = 1 if self.mesh is None else self.mesh.size
-        return -(-batch // workers) * workers
+        self.batch = -(-batch // workers) * workers
+
+        points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
+        batches = max(points // self.batch, 1)
+        self._capacity = self.batch * batches
+        self._stride = min(_HOST_STRIDE, batches, most // batch) if calls_back else 1
 
     def _or_narrower(self, attempt: Callable[[], Values | None]) -> Values | None:
         """A function may insist on float32, in its loops' types or in a model that it calls."""
@@ -117,8 +123,9 @@ class Evaluator:
         return found._replace(x=unravel(x, self.like.x), mark=mark)
 
     def _on_device(self, z: np.ndarray, slope: Slope | None, log_factors: np.ndarray | None) -> Values:
-        program, parts = self._program._replace(slope=slope, batch=self.batch, mesh=self.mesh), []
+        program = self._program._replace(slope=slope, batch=self.batch, stride=self._stride, mesh=self.mesh)
         log_factors = None if log_factors is None else log_factors.astype(self.dtype)
+        parts = []
         for first in range(0, len(z), self._capacity):
             part = z[first : first + self._capacity]
             cost = self.cost(len(part))

@@ -47,6 +47,8 @@ class Program(NamedTuple):
     """Whether it runs in float64 while the user's own code does not."""
     slope: Slope | None = None
     batch: int = 1
+    stride: int = 1
+    """So many batches are evaluated as one, as long as that many are left."""
     mesh: Mesh | None = None
 
 
@@ -117,7 +119,7 @@ def in_batches(
     program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
 ) -> Values:
     """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
-    mesh, one = program.mesh, program._replace(batch=1, mesh=None)
+    mesh, one = program.mesh, program._replace(batch=1, stride=1, mesh=None)
 
     def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
         z = z.reshape(-1, program.batch, z.shape[1])
@@ -130,9 +132,18 @@ def in_batches(
             new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
             return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
 
+        def add_stride(index: jax.Array, found: Values) -> Values:
+            first = index * program.stride
+            new = jax.vmap(at_batch)(lax.dynamic_slice_in_dim(z, first, program.stride))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), found, new)
+
         like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
-        found = lax.fori_loop(jnp.int32(0), batches, add_batch, empty)
+        found = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
+        done = jnp.int32(0)
+        if program.stride > 1:
+            found = lax.fori_loop(done, batches // program.stride, add_stride, found)
+            done = batches - batches % program.stride
+        found = lax.fori_loop(done, batches, add_batch, found)
         found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
         return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
 

@@ -80,6 +80,14 @@ def test_batches_are_capped(key):
     assert max(sizes) == 64 and sum(sizes) == 1000
 
 
+def test_solve_gives_a_simulator_most_points_in_large_batches_and_counts_them_all(key):
+    sizes = []
+    score = jx.host_function(lambda x: sizes.append(len(x)) or x.sum(1))
+    result = jx.solve(key, jx.Probability(score, jx.Normal(np.zeros(4), 1), 8), budget=5000)
+    assert_estimates(result, scipy.special.ndtr(-4), 0.02)
+    assert sum(sizes) == result.evaluations and sum(size for size in sizes if size >= 100) > result.evaluations / 2
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning:distributed")
 def test_process_pool_and_dask_give_the_same_result(key):
     from distributed import Client
