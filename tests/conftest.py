@@ -28,5 +28,13 @@ def precision(request):
 
 
 @pytest.fixture
+def unoptimised():
+    """For a test that compiles much and runs little: it halves the compiling, and slows the running."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture
 def key():
     return jax.random.key(0)

@@ -13,6 +13,7 @@ DATA = ROOT / "tests" / "data"
 
 
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+@pytest.mark.usefixtures("unoptimised")
 def test_file_of_each_version_opens_whole(version, key, monkeypatch):
     """Its draws for key 0, by the generator with all its rounds, were stored when it was written."""
     monkeypatch.setattr(bits, "DRAW_ROUNDS", 20)

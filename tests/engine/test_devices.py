@@ -58,6 +58,7 @@ def test_verbs_lower_for_cuda(verb, key, monkeypatch):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_progress_changes_no_result(key, capsys):
     example = jx.gallery.get("tail-4")
     for verb, options in ((jx.replicate, {"n": 2000, "replicates": 1009}), (jx.tune, {"steps": 100})):
