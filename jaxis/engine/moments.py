@@ -188,11 +188,12 @@ def _oddities(
         nonfinite = ~xp.all(xp.isfinite(sizes), 0, keepdims=True)
         if marks is None:
             return nonfinite.sum(dtype=terms.dtype), *none[1:]
-        failed = (marks.mark == FAILED)[None]
+        mark = marks.mark + xp.asarray(zero).astype(marks.mark.dtype)
+        failed = (mark == FAILED)[None]
         unit = exponent.min() * LOG_TWO + zero
         odd = (nonfinite | failed).astype(terms.dtype)
         failed_weights = xp.where(failed, xp.exp(marks.log_weight - unit), 0)
-        rounded_sizes = xp.where(marks.mark == ROUNDED, sizes, 0)
+        rounded_sizes = xp.where(mark == ROUNDED, sizes, 0)
         count, weight, rounded = reduce_rarely(lambda *sums: Wanted(sums), odd, failed_weights, rounded_sizes).sums
         return count[0], xp.log(weight[0]) + unit, rounded / terms.shape[1]
 
