@@ -1,18 +1,25 @@
 """What jaxis gains wherever it does not use JAX's own routine."""
 
 import contextlib
+import statistics
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
-from common import Tables, main, race
+from common import Tables, main, seconds
 
 import jaxis
 from jaxis.core import bits, cube, reducing
 from jaxis.diagnostics import rounding
 from jaxis.engine import batching, terms
+
+
+def speed_up(ours: Callable[[], Any], theirs: Callable[[], Any], rounds: int) -> float:
+    """The median over many short turns, which resolves a gap of 1% on a busy machine. The first turn compiles."""
+    ratios = [seconds(theirs) / seconds(ours) for _ in range(1 + rounds)]
+    return statistics.median(ratios[1:])
 
 
 def measure(quick: bool) -> Tables:
@@ -27,24 +34,33 @@ def measure(quick: bool) -> Tables:
     def with_and_without(name: str, *patches: tuple[Any, str, Any]) -> list[Callable[[], Any]]:
         """A gallery problem as it is, and with some routines swapped. A function of its own compiles on its own."""
         example = jaxis.gallery.get(name)
-        given, replicates = example.problem, repeats * (8 if name == "asian-call" else 128)
+        given, replicates = example.problem, repeats * {"tail-4": 32, "two-bumps": 8, "asian-call": 8}[name]
+        proposal = getattr(example.textbook, "dist", example.textbook)  # As in throughput.py.
 
         def job(patches: Any) -> Callable[[], Any]:
             if isinstance(given, jaxis.Probability):
                 problem = jaxis.Probability(lambda x: given.score(x), given.target, given.threshold)
+            elif isinstance(given, jaxis.Integral):
+                problem = jaxis.Integral(lambda x: given.f(x), given.low, given.high)
             else:
                 problem = jaxis.Expectation(lambda x: given.f(x, *given.args), given.target)
 
-            def run() -> Any:
+            def run(key: jax.Array = key) -> Any:
                 with contextlib.ExitStack() as stack:
                     for patch in patches:
                         stack.enter_context(mock.patch.object(*patch))
-                    return jaxis.replicate(key, problem, example.textbook, n=10_000, replicates=replicates)
+                    return jaxis.replicate(key, problem, proposal, n=10_000, replicates=replicates)
 
             return run
 
         return [job([]), job(patches)]
 
+    def with_wide_vectors(name: str) -> list[Callable[[], Any]]:
+        run = with_and_without(name)[0]
+        wide, usual = (jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": width}) for width in (512, 256))
+        return [lambda: wide(key), lambda: usual(key)]
+
+    unchecked = (terms, "mark_of", lambda *_: None), (rounding, "coarseness", lambda _: 0.0)
     contests = {
         "Threefry, unrolled": (
             repeated(lambda seed: bits.threefry(seed, index, jnp.uint32(0))[0], index[:2]),
@@ -60,14 +76,15 @@ def measure(quick: bool) -> Tables:
         ),
         "scalars against `vmap`, in asian-call": with_and_without("asian-call", (batching, "LONG_RUN", float("inf"))),
         "sums in slabs, in tail-4": with_and_without("tail-4", (reducing, "in_slabs", reducing.plainly)),
-        "the checks on rounding, in tail-4": with_and_without(
-            "tail-4", (terms, "mark_of", lambda *_: None), (rounding, "coarseness", lambda _: 0.0)
-        ),
+        "the checks on rounding, in tail-4": with_and_without("tail-4", *unchecked),
+        "the checks on rounding, in two-bumps": with_and_without("two-bumps", *unchecked),
+        "XLA's flag for 512-bit vectors, in tail-4": with_wide_vectors("tail-4"),
+        "XLA's flag for 512-bit vectors, in two-bumps": with_wide_vectors("two-bumps"),
     }
-    rows = []
-    for name, (ours, theirs) in list(contests.items())[: 3 if quick else None]:
-        warm = race({"ours": ours, "theirs": theirs}, 1 if quick else 25)[0]
-        rows.append({"routine": name, "speed-up": warm["theirs"] / warm["ours"]})
+    rows = [
+        {"routine": name, "speed-up": speed_up(ours, theirs, 1 if quick else 100)}
+        for name, (ours, theirs) in list(contests.items())[: 3 if quick else None]
+    ]
     return {"kernels": rows}
 
 

@@ -116,7 +116,7 @@ def measure(quick: bool) -> Tables:
     }
     rows: list[Row] = []
     for name, (ours, plain) in list(contests.items())[-3 if quick else 0 :]:
-        warm, compiling = race({"jaxis": ours, "plain": plain}, rounds * (100 if "small" in name else 2))
+        warm, compiling = race({"jaxis": ours, "plain": plain}, rounds * (100 if "small" in name else 5))
         times = {
             "jaxis, ms": 1e3 * warm["jaxis"],
             "plain JAX, ms": 1e3 * warm["plain"],

@@ -43,7 +43,7 @@ def measure(quick: bool) -> Tables:
             for name, replicates in (("tail-4", 4096), ("two-bumps", 1024), ("asian-call", 256))[
                 : 1 if quick else None
             ]:
-                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 5))))
+                rows.append(contest(name, dtype, *((500, 32, 1) if quick else (10_000, replicates, 15))))
     ratios = ", ".join(f"{row['ratio to the fastest']:.1f}×" for row in rows if row["type"] == "float32")
     figures = {"Warm `replicate` against the fastest of plain JAX, NumPy and numba": f"{ratios} the draws per second"}
     brief = [{column: value for column, value in row.items() if "compile" not in column} for row in rows]
