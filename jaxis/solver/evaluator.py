@@ -72,8 +72,11 @@ class Evaluator:
 
         points = min(_CALL_POINTS, _CALL_NUMBERS // max(self.dimension, size(self.like.value)))
         batches = max(points // self.batch, 1)
-        self._capacity = self.batch * batches
         self._stride = min(_HOST_STRIDE, batches, most // batch) if calls_back else 1
+        if self._stride > 1:
+            # Were a stride the whole buffer, XLA would lift the callback out of its loop, and run it on every call.
+            batches = max(batches, 2 * self._stride)
+        self._capacity = self.batch * batches
 
     def _or_narrower(self, attempt: Callable[[], Values | None]) -> Values | None:
         """A function may insist on float32, in its loops' types or in a model that it calls."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import stats
 from support import assert_estimates, identity
 
 import jaxis as jx
@@ -103,3 +104,14 @@ def test_functions_that_insist_on_float32():
 def test_values_that_are_not_finite_near_the_mass_are_flagged():
     with pytest.warns(jx.ReliabilityWarning, match="not finite"):
         assert np.isnan(solved(jx.Integral(lambda x: jnp.sqrt(x - 0.3), 0, 1)).value)
+
+
+@pytest.mark.across_versions
+@pytest.mark.parametrize("dimension, budget", [(4, 200_000), (100, 30_000)])
+def test_a_host_function_gets_only_the_points_that_are_counted(key, dimension, budget):
+    """At these sizes one stride of batches is as large as a call's buffer would be."""
+    calls = []
+    score = jx.host_function(lambda x: calls.append(len(x)) or x[:, 0])
+    result = jx.solve(key, jx.Probability(score, jx.Normal(np.zeros(dimension), 1), 4), budget=budget)
+    assert_estimates(result, stats.norm.sf(4), 0.02)
+    assert sum(calls) == result.evaluations <= budget
