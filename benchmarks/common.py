@@ -20,6 +20,9 @@ import numpy as np
 
 import jaxis
 
+# Some benchmarks start new processes, and by default each would reserve three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 RESULTS = Path(__file__).parent / "results"
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
@@ -73,6 +76,8 @@ def environment() -> Row:
 
 def side_by_side(function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
     """`map`, with a process on each core. It is only for work that is not timed."""
+    if jax.default_backend() != "cpu":  # One process can fill an accelerator.
+        return list(map(function, *arguments))
     pool = ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=quieten)
     with mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"), pool:
         return list(pool.map(function, *arguments))

@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxis.core import checks
 from jaxis.core.arrays import on_host
-from jaxis.core.debugging import public
+from jaxis.core.compiling import with_options
+from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics.status import describe
 from jaxis.distributions.foreign import AnyLaw
+from jaxis.engine.batching import LONG_RUN
 from jaxis.estimators import compiled_replicate, run_arguments
 from jaxis.problems import Problem
 from jaxis.results import Replicates, output_names
@@ -81,7 +83,7 @@ def _aligned(rows: list[list[str]]) -> str:
     )
 
 
-@public
+@verb
 def compare(
     key: jax.Array,
     problem: Problem,
@@ -107,7 +109,7 @@ def compare(
         for name, proposal in proposals.items():
             inputs[name], options = run_arguments(key, problem, proposal, n, points)
             lowered = compiled_replicate.lower(*inputs[name], 0, **options, count=count)
-            programs[name] = compilers.submit(lowered.compile)
+            programs[name] = compilers.submit(_compiled, lowered, small=count * options["n"] < LONG_RUN)
     runs, seconds = {}, {}
     for name, program in programs.items():
         start = time.perf_counter()
@@ -116,3 +118,7 @@ def compare(
         if exact is not None:
             jax.device_get(runs[str(name)])._like_values(exact)  # Refuses a wrong shape now, and not when printed.
     return Comparison(runs, seconds, exact)
+
+
+def _compiled(lowered: jax.stages.Lowered, *, small: bool) -> jax.stages.Compiled:
+    return with_options(lambda options: lowered.compile(dict(options)), small=small)

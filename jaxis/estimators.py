@@ -14,8 +14,10 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import bits, checks, gradients
 from jaxis.core import progress as progress_bar
-from jaxis.core.debugging import public, under_transformation
-from jaxis.core.pytree import Tree, is_batched, is_traced, size
+from jaxis.core.compiling import Program
+from jaxis.core.debugging import under_transformation
+from jaxis.core.placement import on_cpu, verb
+from jaxis.core.pytree import Tree, is_batched, size
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
@@ -46,7 +48,7 @@ _KEPT = {
 """What replicates keep of each estimate, and under which name."""
 
 
-@public
+@verb
 def estimate(
     key: jax.Array,
     problem: Problem,
@@ -71,14 +73,14 @@ def estimate(
 
     def run(problem: Problem) -> Estimate:
         swept = under_transformation() and is_batched(inputs)
-        return _estimate(*inputs._replace(problem=problem), **options, swept=swept)
+        return _estimate(*inputs._replace(problem=problem), **options, swept=swept, small=options["n"] < LONG_RUN)
 
     result = run(inputs.problem)
     report("estimate", result.status, result.nonfinite, inputs.problem, run)
     return result
 
 
-@public
+@verb
 def replicate(
     key: jax.Array,
     problem: Problem,
@@ -101,11 +103,13 @@ def replicate(
     count = checks.count("replicates", replicates, 1, checks.MAX_REPLICATES)
 
     def run(problem: Problem) -> tuple[Replicates, jax.Array]:
-        block = functools.partial(compiled_replicate, *inputs._replace(problem=problem), **options, count=count)
+        small = count * options["n"] < LONG_RUN
+        given = inputs._replace(problem=problem)
+        block = functools.partial(compiled_replicate, *given, **options, count=count, small=small)
         with progress_bar.bar(progress, count, "replicate", inputs) as advance:
             if progress:
                 return _in_blocks(block, count, advance)
-        brief = count * options["n"] < LONG_RUN and mesh is None and not (under_transformation() or is_traced(inputs))
+        brief = small and on_cpu() and mesh is None and not under_transformation()
         runs, nonfinite, tails = block(0, tails_later=brief)
         if tails is not None and (heavy := tails.flags_on_host(options["n"])).any():
             runs = dataclasses.replace(runs, status=jax.device_put(np.asarray(runs.status) | heavy))
@@ -116,7 +120,7 @@ def replicate(
     return runs
 
 
-@public
+@verb
 def sample(key: jax.Array, problem: Problem, proposal: AnyLaw | None = None, *, n: int) -> WeightedSample:
     """The `n` draws that `estimate` would use with this key, and their weights: target over proposal."""
     inputs, options = run_arguments(key, problem, proposal, n, "iid")
@@ -185,7 +189,7 @@ def _refusing_gradients(fields: Fields, inputs: Tree) -> Fields:
     return fields | {name: jax.tree.map(refusing, fields[name]) for name in refused}
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "swept"))
+@functools.partial(Program, static_argnames=("n", "points", "mesh", "chunk_size", "swept"))
 def _estimate(
     key: jax.Array,
     problem: Problem,
@@ -212,7 +216,7 @@ def _estimate(
     return Estimate(**_refusing_gradients(dict(vars(result)), proposal))
 
 
-@functools.partial(jax.jit, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block", "tails_later"))
+@functools.partial(Program, static_argnames=("n", "points", "mesh", "chunk_size", "count", "one_block", "tails_later"))
 def compiled_replicate(
     key: jax.Array,
     problem: Problem,

@@ -11,17 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-COLUMN_BITS = 20
-"""The second counter word holds the column here, the high bits of the index above, and a tag on top."""
+COLUMN_BITS, USE_SHIFT = 20, 28
+"""The second counter word holds the column here, the high bits of the index above, and the use or a tag on top."""
 
-PICK_COLUMN = 2**COLUMN_BITS - 1
-KEY_COLUMN = 2**COLUMN_BITS - 2
 _TAG = 0xF000_0000
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 DRAW_ROUNDS = 13
 """The fewest with which Salmon, Moraes, Dror and Shaw found Threefry-2x32 to pass BigCrush. Seeds get all 20."""
 
 Words = tuple[jax.Array, jax.Array]
+
+
+class Use(enum.IntEnum):
+    """What a draw's bits are for. Each use has counters of its own."""
+
+    POINT_SET = 0
+    CUBE = enum.auto()
+    NORMAL = enum.auto()
+    PICK = enum.auto()
+    KEY = enum.auto()
 
 
 class Stream(enum.IntEnum):

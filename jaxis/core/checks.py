@@ -106,6 +106,8 @@ def limits(low: Numbers, high: Numbers, *, infinite: bool) -> tuple[jax.Array, j
 
 def count(name: str, value: Any, least: int, most: int) -> int:
     """A whole number such as 100 or 1e5."""
+    if type(value) is int and least <= value <= most:  # The checks below would be a tenth of a small call.
+        return value
     if is_traced(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced: make it a static argument")
     if isinstance(value, bool) or np.ndim(value) or np.asarray(value).dtype.kind not in "iufO":
@@ -137,7 +139,7 @@ def one_of(name: str, value: object, options: Collection[str]) -> str:
 def key(value: object) -> jax.Array:
     """One PRNG key, typed or legacy."""
     if isinstance(value, jax.Array | np.ndarray):
-        typed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        typed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         if typed or (value.dtype == np.uint32 and value.ndim):
             if value.ndim != (0 if typed else 1):
                 raise ValueError(f"key must be one key, not an array of shape {value.shape}: use jax.vmap")

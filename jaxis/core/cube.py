@@ -6,7 +6,6 @@ floating-point resolution, and u -> 1 - u is a change of sign.
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,15 @@ import numpy as np
 import scipy.special
 from jax import lax
 
+from jaxis.core import polynomials
 from jaxis.core.bits import Words
-from jaxis.core.pytree import Tree, float_type
+from jaxis.core.pytree import float_type
 
 _OFFSET = 8.0
 """Of the variable that the quantile is a polynomial in. This value needs about the lowest degree."""
 _SHAPE = {"float32": (2.0**-40, 13), "float64": (2.0**-65, 31)}
 """For each type, the least tail probability of `to_normal` and the degree of its polynomial."""
-_LOG_DEGREE = {"float32": 7, "float64": 18}
+_SINE_DEGREE = {"float32": 4, "float64": 8}
 
 
 def from_words(words: Words) -> jax.Array:
@@ -63,14 +63,13 @@ def to_far_normal(folded: jax.Array) -> jax.Array:
 def to_normal(folded: jax.Array) -> jax.Array:
     """The normal quantile of a coordinate made from random bits, to a few units in the last place.
 
-    One branch-free polynomial, for speed (docs/benchmarks.md). In float32 its draws reach 6.3, where
-    `jax.random.normal` stops at 5.4.
+    One branch-free polynomial, for speed (docs/benchmarks.md). In float32 its draws reach 6.3.
     """
     least, degree = _SHAPE[folded.dtype.name]
     coefficients, shift, stretch = _quantile_polynomial(least, degree)
     tail = jnp.maximum(jnp.abs(folded), least)
-    v = lax.rsqrt(_OFFSET - _log(4 * tail * (1 - tail)))
-    return (2 * folded - jnp.where(folded < 0, -1.0, 1.0)) * _polynomial(coefficients, shift + stretch * v)
+    v = lax.rsqrt(_OFFSET - polynomials.log(4 * tail * (1 - tail)))
+    return (2 * folded - jnp.where(folded < 0, -1.0, 1.0)) * polynomials.evaluated(coefficients, shift + stretch * v)
 
 
 @functools.cache
@@ -89,28 +88,27 @@ def _quantile_polynomial(least: float, degree: int) -> tuple[list[float], float,
     return np.polynomial.chebyshev.cheb2poly(series.coef).tolist(), float(shift), float(stretch)
 
 
-def _log(y: jax.Array) -> jax.Array:
-    """log y for a normal positive y, without the special cases that slow `jnp.log` down."""
-    info = jnp.finfo(y.dtype)
-    integer = np.dtype(f"int{info.bits}")
-    root_half = np.array(math.sqrt(0.5), y.dtype).view(integer)
-    bits = lax.bitcast_convert_type(y, integer) - root_half
-    mantissa = lax.bitcast_convert_type((bits & (2**info.nmant - 1)) + root_half, y.dtype)
-    series = _polynomial(_log_polynomial(_LOG_DEGREE[y.dtype.name]), mantissa - 1)
-    return (bits >> info.nmant).astype(y.dtype) * math.log(2) + (mantissa - 1) * series
+@jax.jit
+def normal_of_pair(radial: Words, angular: Words, second: jax.Array | bool) -> jax.Array:
+    """The first or the second of the two independent normals that Box and Muller make of two random numbers.
+
+    That is quicker than two quantiles (docs/benchmarks.md). In float32 they reach 6.6, where `jax.random.normal`
+    stops at 5.4. Neither is ever 0.
+    """
+    below_one = from_words((radial[0] >> 1, radial[1])) * (2 - 2 * jnp.finfo(float_type()).eps)
+    turned = angular[0] + jnp.where(second, np.uint32(2**30), np.uint32(0))
+    return jnp.sqrt(-2 * polynomials.log(below_one)) * _cosine((turned, angular[1]))
+
+
+def _cosine(angle: Words) -> jax.Array:
+    """Of a share of a turn. It is the sine of what the angle's size lacks of a quarter turn."""
+    signed = lax.bitcast_convert_type(angle[0], jnp.int32)
+    backwards = lax.bitcast_convert_type(signed >> 31, jnp.uint32)
+    lacking = from_words((np.uint32(2**30 - 1) - (angle[0] ^ backwards), ~angle[1] ^ backwards))
+    return lacking * polynomials.evaluated(_sine_polynomial(_SINE_DEGREE[lacking.dtype.name]), lacking * lacking)
 
 
 @functools.cache
-def _log_polynomial(degree: int) -> list[float]:
-    """Interpolates log(1 + t) / t. A series in a quotient would be shorter, but XLA gives a division its own kernel."""
-    series = np.polynomial.Chebyshev.interpolate(lambda t: np.log1p(t) / t, degree, [0.5**0.5 - 1, 2**0.5 - 1])
-    return np.real(series.convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef).tolist()
-
-
-def _polynomial(coefficients: Sequence[Tree], x: jax.Array) -> jax.Array:
-    """Estrin's scheme, whose short chains of dependent steps keep a CPU busier than Horner's."""
-    terms = list(coefficients)
-    while len(terms) > 1:
-        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
-        terms, x = [pair[0] + pair[1] * x if pair[1:] else pair[0] for pair in pairs], x * x
-    return terms[0]
+def _sine_polynomial(degree: int) -> list[float]:
+    """Interpolates sin(2πt) / t in t², up to a quarter turn."""
+    return polynomials.interpolating(lambda square: 2 * math.pi * np.sinc(2 * np.sqrt(square)), degree, 0, 1 / 16)

@@ -78,9 +78,13 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
 
 def under_transformation() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    inside = jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() != _outside()
+
+
+@functools.cache
+def _outside() -> object:
     with jax.core.eval_context():
-        return inside != jax.extend.core.get_opaque_trace_state()
+        return jax.extend.core.get_opaque_trace_state()
 
 
 @contextlib.contextmanager

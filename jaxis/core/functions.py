@@ -1,7 +1,9 @@
 """Calling a user's function: with its arguments, and with clear errors."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,12 @@ _UNTRACEABLE = (
 )
 _BLUR = 1e-3
 """Rounding that moves numbers by this share of the gaps between them has changed what they say."""
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """For tracing others' code. A GPU rounds the inputs of a matrix product to 10 bits, unless it is told otherwise."""
+    config: Any = jax.config
+    return jax.default_matmul_precision(config.jax_default_matmul_precision or "highest")
 
 
 class Function(Pytree):
@@ -51,6 +59,7 @@ class Function(Pytree):
                 snapshots.own_changes_ignored(self.callable.static),
                 snapshots.own_changes_ignored(self.arguments.static),
                 debugging.of_user().while_tracing().applied(),
+                full_precision(),
             ):
                 return self.callable.value(x, *self.arguments.value)
         except _UNTRACEABLE as error:

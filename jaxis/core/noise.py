@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis.core import bits, cube
-from jaxis.core.pytree import Tree
+from jaxis.core.placement import on_cpu
+from jaxis.core.pytree import Tree, float_type
 
 
 class Noise(NamedTuple):
@@ -17,7 +19,7 @@ class Noise(NamedTuple):
     cube: jax.Array
     """Folded unit-cube coordinates, shape (width,)."""
     normal: jax.Array
-    """The same coordinates as standard normals."""
+    """Standard normals: in a point set, the same coordinates. A law reads each coordinate in one form only."""
     pick: jax.Array
     """A number in [0, 1) that chooses a mixture's component."""
     key: jax.Array | None = None
@@ -43,8 +45,11 @@ class Indices(NamedTuple):
 
     low: jax.Array
     high: jax.Array
+    """One entry serves for all, if they are the same."""
     axis: int = 0
     """The axis that runs over draws: 0 or -1."""
+    whole_pairs: bool = False
+    """Whether they run in turn from an even index to an odd one, which makes their noise quicker."""
 
     def per_draw(self, values: jax.Array) -> jax.Array:
         """A vector over draws, shaped to broadcast against coordinates."""
@@ -54,17 +59,14 @@ class Indices(NamedTuple):
         """A vector over coordinates, shaped to broadcast against draws."""
         return jnp.expand_dims(values, self.axis)
 
-    def words(self, seed: jax.Array, width: int) -> bits.Words:
+    def words(self, seed: jax.Array, width: int, use: int = bits.Use.POINT_SET) -> bits.Words:
         columns = self.per_column(jnp.arange(width, dtype=jnp.uint32))
-        high = self.per_draw(self.high) << bits.COLUMN_BITS
+        high = self.per_draw(self.high) << bits.COLUMN_BITS | np.uint32(use << bits.USE_SHIFT)
         return bits.threefry(seed, self.per_draw(self.low), high | columns, bits.DRAW_ROUNDS)
-
-    def column(self, seed: jax.Array, column: int) -> bits.Words:
-        return bits.threefry(seed, self.low, self.high << bits.COLUMN_BITS | jnp.uint32(column), bits.DRAW_ROUNDS)
 
 
 def first_indices(n: int) -> Indices:
-    return Indices(jnp.arange(n, dtype=jnp.uint32), jnp.zeros(n, jnp.uint32))
+    return Indices(jnp.arange(n, dtype=jnp.uint32), jnp.zeros(1, jnp.uint32), whole_pairs=n % 2 == 0)
 
 
 Stage = Callable[[Callable[[], Tree]], Tree]
@@ -76,11 +78,13 @@ def fused(step: Callable[[], Tree]) -> Tree:
 
 
 def buffered(step: Callable[[], Tree]) -> Tree:
-    """A stage whose results go to memory.
+    """On a CPU, a stage whose results go to memory. An accelerator would wait for the host at each one.
 
     XLA's CPU backend otherwise repeats the generator inside every consumer, and may fail to vectorise the
     result. `optimization_barrier` alone does not stop that; a branch that XLA cannot resolve does.
     """
+    if not on_cpu():
+        return step()
     traced = jax.jit(step)
     shapes = jax.eval_shape(traced)
     always = lax.optimization_barrier(jnp.array(True))
@@ -89,10 +93,46 @@ def buffered(step: Callable[[], Tree]) -> Tree:
 
 def independent(seed: jax.Array, indices: Indices, width: int, stage: Stage = fused) -> Noise:
     """The noise of independent draws, batched along `indices.axis`."""
-    folded = stage(lambda: cube.from_words(indices.words(seed, width)))
+    across = 1 + indices.axis
     return Noise(
-        cube=folded,
-        normal=stage(lambda: cube.to_normal(folded)),
-        pick=stage(lambda: cube.unfold(cube.from_words(indices.column(seed, bits.PICK_COLUMN)))),
-        key=jnp.stack(indices.column(seed, bits.KEY_COLUMN), -1 - indices.axis),
+        cube=_in_pairs(_uniform, seed, indices, width, bits.Use.CUBE, stage),
+        normal=_in_pairs(cube.normal_of_pair, seed, indices, width, bits.Use.NORMAL, stage),
+        pick=cube.unfold(_in_pairs(_uniform, seed, indices, 1, bits.Use.PICK, stage)).squeeze(across),
+        key=jnp.concatenate(indices.words(seed, 1, bits.Use.KEY), across),
     )
+
+
+def _uniform(first: bits.Words, second: bits.Words, odd: jax.Array | bool) -> jax.Array:
+    return cube.from_words((jnp.where(odd, second[0], first[0]), jnp.where(odd, second[1], first[1])))
+
+
+def _in_pairs(
+    number: Callable[[bits.Words, bits.Words, jax.Array | bool], jax.Array],
+    seed: jax.Array,
+    indices: Indices,
+    width: int,
+    use: int,
+    stage: Stage,
+) -> jax.Array:
+    """`number(first, second, odd)` for each draw and column. Draws 2i and 2i + 1 share those two random numbers."""
+
+    def shared(even: Indices) -> tuple[bits.Words, bits.Words]:
+        leading = even.words(seed, width, use)
+        trailing = even._replace(low=even.low + 1).words(seed, width, use) if float_type() == np.float64 else leading
+        return (leading[0], trailing[0]), (leading[1], trailing[1])
+
+    if stage is fused or not indices.whole_pairs:
+        even, odd = indices._replace(low=indices.low >> 1 << 1), indices.per_draw(indices.low & 1 == 1)
+        return stage(lambda: number(*shared(even), odd))
+
+    first, high = indices.low[0], indices.high[::2]
+
+    def both() -> jax.Array:
+        """A kernel has one result, so only as a complex number do the two share their work."""
+        low = first + jnp.arange(0, len(indices.low), 2, dtype=jnp.uint32)
+        pair = shared(indices._replace(low=low, high=high))
+        return lax.complex(number(*pair, False), number(*pair, True))
+
+    along = indices.axis % 2
+    pairs, odd = jnp.expand_dims(stage(both), along + 1), indices.per_draw(jnp.array([False, True]))
+    return lax.collapse(stage(lambda: jnp.where(odd, pairs.imag, pairs.real)), along, along + 2)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxis.core.arrays import Array, constant
+from jaxis.core.placement import on_cpu
 
 _LONGEST_PASS = 2**14
 """One running sum of more float32 terms would drift."""
@@ -59,7 +60,8 @@ def in_slabs(function: Callable[..., Wanted], *arrays: Array) -> Wanted:
     """Slabs of the arrays are first combined entry by entry, which is vectorised, and so the quickest to run."""
     length, function = arrays[0].shape[-1], jax.jit(function)
     counts = range(min(_MOST_SLABS, length // _SHORTEST_SLAB), _FEWEST_SLABS - 1, -1)
-    count = next((count for count in counts if length % count == 0), 1)
+    # XLA does not vectorise a slab that its threads cannot share evenly.
+    count = next((count for parts in (2, 1) for count in counts if length % (count * parts) == 0), 1)
     slabs = [lax.split(array, [length // count] * count, array.ndim - 1) for array in constant(arrays)]
 
     def combine(left: Wanted, right: Wanted) -> Wanted:
@@ -69,6 +71,6 @@ def in_slabs(function: Callable[..., Wanted], *arrays: Array) -> Wanted:
 
 
 def for_length(length: int, *, long_run: bool = False) -> Reducer:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return plainly
     return in_slabs if long_run else together if length <= _LONGEST_PASS else plainly

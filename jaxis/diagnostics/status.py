@@ -128,7 +128,7 @@ def describe(status: Array) -> str:
 
 def warn(status: jax.Array, nonfinite: Array = 0, verb: str = "estimate") -> None:
     """One warning for each flag of a result, or one in all for many replicates. None under a transformation."""
-    if is_traced((status, nonfinite)) or not (raised := np.asarray(status)).any():
+    if is_traced((status, nonfinite)) or not np.count_nonzero(raised := np.asarray(status)):
         return
     texts = []
     for which, (name, meaning, remedies) in _MESSAGES.items():

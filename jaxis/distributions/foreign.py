@@ -1,5 +1,6 @@
 """Distributions of numpyro, distrax, flowjax and TFP, accepted as they are."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol, TypeAlias
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits
-from jaxis.core.functions import as_arrays
+from jaxis.core.functions import as_arrays, full_precision
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Opaque, Tree, float_type
 from jaxis.distributions.base import Distribution, Facts
@@ -42,6 +43,8 @@ def as_distribution(name: str, value: AnyLaw) -> Distribution:
         from jaxis.distributions import scipy_laws  # It builds laws that themselves take any distribution.
 
         return scipy_laws.converted(name, value)
+    if isinstance(getattr(value, "proposal", None), Distribution):
+        raise TypeError(f"{name} must be a distribution, not a {type(value).__name__}: pass its .proposal")
     if isinstance(value, type) or not is_distribution(value):
         raise TypeError(f"{name} must be a distribution, with sample and log_prob, not {value!r}")
     if library_of(value) == "numpyro":  # It keeps Python numbers as they are, and each would compile anew.
@@ -82,11 +85,17 @@ class Foreign(Keyed):
         return repr(self.wrapped.value)
 
     def _random(self, key: jax.Array) -> Tree:
-        return draw(self.wrapped.value, key)
+        with full_precision():
+            return draw(self.wrapped.value, key)
 
     def _log_density(self, x: Tree) -> jax.Array:
-        value = jax.lax.stop_gradient(jnp.sum(fenced(self.wrapped.value).log_prob(x))).astype(float_type())
+        value = jax.lax.stop_gradient(_log_prob(self.wrapped, x))
         return value + _slope(self.wrapped, x, value > -jnp.inf)
+
+
+def _log_prob(wrapped: Opaque, x: Tree, *, for_gradients: bool = False) -> jax.Array:
+    with full_precision():
+        return jnp.sum(fenced(wrapped.value, for_gradients=for_gradients).log_prob(x)).astype(float_type())
 
 
 @jax.custom_jvp
@@ -97,8 +106,5 @@ def _slope(wrapped: Opaque, x: Tree, inside: jax.Array) -> jax.Array:
 
 @_slope.defjvp
 def _slope_jvp(primals: tuple[Opaque, Tree, jax.Array], tangents: tuple[Tree, ...]) -> tuple[jax.Array, jax.Array]:
-    def log_density(wrapped: Opaque, x: Tree) -> jax.Array:
-        return jnp.sum(fenced(wrapped.value, for_gradients=True).log_prob(x)).astype(float_type())
-
-    slope = jax.jvp(log_density, primals[:2], tangents[:2])[1]
+    slope = jax.jvp(functools.partial(_log_prob, for_gradients=True), primals[:2], tangents[:2])[1]
     return _slope(*primals), jnp.where(primals[2], slope, 0)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxis.core import checks
 from jaxis.core.arrays import Array, log_sum, safe_log
 from jaxis.core.noise import Noise
+from jaxis.core.polynomials import log_add
 from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import (
     Alias,
@@ -130,7 +131,8 @@ class Mixture(Distribution):
         return self._each(lambda part: part._log_prob(x))
 
     def _log_density(self, x: Tree) -> jax.Array:
-        return log_sum(self._log_parts(x) + safe_log(self.weights))
+        terms = self._log_parts(x) + safe_log(self.weights)
+        return log_add(*terms) if len(terms) == 2 else log_sum(terms)
 
     def _coordinates(self) -> dict[str, Tree]:
         return {"components": self._per_stack(lambda part: part._coordinates()), "weights": 0 * self.weights}

@@ -8,6 +8,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxis.core import jaxprs, noise
 from jaxis.core.noise import Noise
+from jaxis.core.placement import on_cpu
 from jaxis.core.pytree import Tree
 from jaxis.engine import unroll
 
@@ -38,7 +39,7 @@ class Batched:
         varying = [step for step in jaxprs.steps(program, [1] * len(program.invars)) if step.marks]
         steps = [step.equation for step in varying]
         widest = max(jaxprs.widest(varying), *(leaf.size for leaf in jax.tree.leaves(example)))
-        cpu = jax.default_backend() == "cpu"
+        cpu = on_cpu()
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
         """How many draws to work on at once."""
@@ -46,7 +47,6 @@ class Batched:
         self.axis = -1 if self._unrolled else 0
         """Where the noise should have its draws."""
         self.brief = total_draws < BRIEF_RUN
-        self.stage: noise.Stage = noise.buffered if cpu else noise.fused
 
     def __call__(self, batch: Noise) -> Tree:
         def one(*leaves: jax.Array) -> list[jax.Array]:
@@ -54,7 +54,7 @@ class Batched:
                 return unroll.evaluate(self._traced.jaxpr, self._traced.consts, leaves)
             return jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *leaves)
 
-        stage = noise.fused if self.brief else self.stage
+        stage = noise.fused if self.brief else noise.buffered
         results = stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
 

@@ -95,16 +95,26 @@ class Loop:
         self.keep, self.long_run = keep, total_draws >= LONG_RUN
 
     def chunk(
-        self, seed: jax.Array, start: jax.Array, count: int, before: Tally | None, axes: Axes | None = None
+        self,
+        seed: jax.Array,
+        start: jax.Array,
+        count: int,
+        before: Tally | None,
+        axes: Axes | None = None,
+        *,
+        even: bool = False,
     ) -> tuple[Tally, Tree]:
-        """Adds `count` draws, from the 64-bit index `start`, to a tally."""
-        low = start[0] + jnp.arange(count, dtype=jnp.uint32)
-        past_a_word = self.points.n > 2**32
-        high = start[1] + (low < start[0]) if past_a_word and self.points.name == "iid" else jnp.zeros_like(low)
-        indices = Indices(low, high, self.batched.axis)
-        arrange = functools.partial(points.arrange, self.points, self.proposal, self.aimed, seed, indices)
+        """Adds `count` draws, from the 64-bit index `start`, to a tally. It is quicker if both are `even`."""
+
+        def arrange(stage: noise.Stage) -> points.Arranged:
+            low = start[0] + jnp.arange(count, dtype=jnp.uint32)
+            past_a_word = self.points.n > 2**32 and self.points.name == "iid"
+            high = start[1] + (low < start[0]) if past_a_word else jnp.zeros(1, jnp.uint32)
+            indices = Indices(low, high, self.batched.axis, whole_pairs=even)
+            return points.arrange(self.points, self.proposal, self.aimed, seed, indices, stage)
+
         at_once = self.batched.brief and self.points.name == "iid"
-        arranged = self.batched.stage(lambda: arrange(noise.fused)) if at_once else arrange(self.batched.stage)
+        arranged = noise.buffered(lambda: arrange(noise.fused)) if at_once else arrange(noise.buffered)
         drawn = self.batched(arranged.noise)
         if arranged.log_factor is not None:
             drawn = drawn._replace(log_weight=drawn.log_weight + arranged.log_factor)
@@ -135,10 +145,13 @@ class Loop:
     def run(
         self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Axes | None = None
     ) -> tuple[Tally, Tree]:
-        """The tally of `count` draws, and with `keep`, their points and log weights along a last axis."""
+        """The tally of `count` draws, and with `keep`, their points and log weights along a last axis.
+
+        `start` is a multiple of `count`.
+        """
         start = jnp.zeros(2, jnp.uint32) if start is None else start
         if count <= self.capacity:
-            return self.chunk(seed, start, count, None, axes)
+            return self.chunk(seed, start, count, None, axes, even=count % 2 == 0)
         length = even_parts(count, self.capacity)
         steps, remainder = divmod(count, length)
         if steps >= 2**31:
@@ -147,7 +160,7 @@ class Loop:
         # A gradient recomputes each chunk, in place of storing them all.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(state: tuple[Tally, jax.Array], _: None) -> tuple[tuple[Tally, jax.Array], Tree]:
-            tally, kept = self.chunk(seed, state[1], length, state[0], axes)
+            tally, kept = self.chunk(seed, state[1], length, state[0], axes, even=count % 2 == length % 2 == 0)
             return (tally, _advanced(state[1], length)), kept
 
         (tally, start), kept = lax.scan(step, (self.empty(), start), length=steps)

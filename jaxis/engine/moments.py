@@ -36,6 +36,8 @@ class Rows(NamedTuple):
     terms: Array
     exponent: Array
     peak: Array
+    underflow: Array
+    """The most that a term may have lost, where its value was too small for a normal float."""
     signed: bool = True
 
 
@@ -52,7 +54,7 @@ class Moments(NamedTuple):
     log_failed: Array
     """The logarithm of the total weight of the failed draws."""
     rounded: Array
-    """The part of `magnitude` that comes from rounded draws."""
+    """The part of `magnitude` that comes from rounded draws, or that may have underflowed."""
     exponent: Array
     mean: Array
     mean_rest: Array
@@ -94,7 +96,9 @@ def scaled_rows(log_weight: Array, value: Array | None, reduce: Reducer = reduci
     xp = namespace(log_weight)
 
     def counted(log_weight: Array, value: Array | None = None) -> Array:
-        return log_weight if value is None else xp.where((value != 0) | xp.isnan(log_weight), log_weight, -xp.inf)
+        if value is None:
+            return log_weight
+        return xp.where(value.astype(bool) | xp.isnan(log_weight), log_weight, -xp.inf)
 
     given = [log_weight] if value is None else [log_weight, value]
     (top,) = reduce(lambda *given: Wanted(maxima=[counted(*given)]), *given).maxima
@@ -103,13 +107,16 @@ def scaled_rows(log_weight: Array, value: Array | None, reduce: Reducer = reduci
     exponent = xp.where(xp.isfinite(top), xp.round(top / LOG_TWO), 0)
     shifted = log_weight - (exponent * LOG_TWO)[:, None]
     if value is None:
-        return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO), signed=False)
+        return Rows(xp.exp(shifted), exponent, xp.exp(top - exponent * LOG_TWO), xp.zeros_like(top), signed=False)
     # A weight may be huge where the value is zero.
     weight = xp.exp(xp.where(shifted == xp.inf, shifted, xp.minimum(shifted, _MOST_GROWTH)))
     terms = weight * xp.where(log_weight == -xp.inf, 0, value / 4)  # A quarter, since a weight reaches √2.
     (peak,) = reduce(lambda terms: Wanted(maxima=[abs(terms)]), terms).maxima
-    more = xp.where(xp.isfinite(peak) & (peak > 0), xp.floor(xp.log2(peak)), -2)
-    return Rows(terms * power_of_two(-more)[:, None], exponent + more + 2, peak * power_of_two(-more))
+    # A CPU flushes numbers below the least normal one to zero. A GPU keeps them, with fewer digits.
+    info, hit = xp.finfo(peak.dtype), xp.isfinite(peak) & (peak > 0)
+    more = xp.where(hit, xp.maximum(xp.floor(xp.log2(peak)), info.minexp), -2)
+    unit = power_of_two(-more)
+    return Rows(terms * unit[:, None], exponent + more + 2, peak * unit, underflow=xp.where(hit, info.tiny * unit, 0))
 
 
 def empty(rows: int, paired: int, groups: int, lanes: int) -> Moments:
@@ -152,7 +159,7 @@ def of_chunk(
         draws=xp.array(float(count)),
         nonfinite=nonfinite,
         log_failed=log_failed,
-        rounded=rounded,
+        rounded=rounded + constant(rows.underflow),
         exponent=rows.exponent,
         mean=mean if xp is np else mean + slope_only(rows.terms.mean(-1)),
         mean_rest=rest,

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxis.core import complexes
 from jaxis.core.arrays import Array, constant, each_row, namespace, product
+from jaxis.core.placement import on_cpu
 from jaxis.core.pytree import Tree, float_type, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.diagnostics.status import LEAST_ESS, Status, flag
@@ -224,7 +225,7 @@ def _heavy(shapes: Array, suspected: Array, n: int) -> Array:
 
 
 class Tails(NamedTuple):
-    """What some replicates' heavy-tail flags rest on. A fit costs more than the draws, so only suspects get one."""
+    """What some replicates' heavy-tail flags rest on. On a CPU a fit costs more than the draws, so few get one."""
 
     lanes: Array
     suspected: Array
@@ -234,12 +235,17 @@ class Tails(NamedTuple):
         return cls(m.lanes, jax.vmap(lambda one: _suspects(one, form, n))(m))
 
     def flags(self, n: int) -> jax.Array:
+        def heavy(lanes: jax.Array, suspected: jax.Array) -> jax.Array:
+            return _heavy(_shapes(lanes, n), suspected, n)
+
         def fit_next(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             waiting, flags = state
             i = jnp.argmax(waiting)
             lanes = self.lanes[i] * waiting[i]  # Or else XLA would hoist a lone replicate's fit out of the loop.
-            return waiting.at[i].set(False), flags.at[i].set(_heavy(_shapes(lanes, n), self.suspected[i], n))
+            return waiting.at[i].set(False), flags.at[i].set(heavy(lanes, self.suspected[i]))
 
+        if not on_cpu():  # An accelerator fits them all in less time than it takes to ask which need it.
+            return jax.vmap(heavy)(self.lanes, self.suspected)
         start = jnp.any(self.suspected, -1), jnp.zeros(len(self.suspected), jnp.int32)
         return lax.while_loop(lambda state: jnp.any(state[0]), fit_next, start)[1]
 

@@ -165,5 +165,5 @@ def rows(
         blocks.append(scaled_rows(log_weight, None))
     if len(blocks) == 1:
         return blocks[0]
-    terms, exponent, peak, signed = zip(*blocks, strict=True)
-    return Rows(xp.concatenate(terms), xp.concatenate(exponent), xp.concatenate(peak), any(signed))
+    *arrays, signed = zip(*blocks, strict=True)
+    return Rows._make([*map(xp.concatenate, arrays), any(signed)])

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
 
 from jaxis.core import complexes, jaxprs
+from jaxis.core.placement import on_cpu
 from jaxis.core.pytree import float_type, in_float64, size, statically, unravel
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import LogBox, chart_width
@@ -65,7 +66,7 @@ class Evaluator:
         calls_back = any("callback" in step.equation.primitive.name for step in varying)
         most = power_of_two_below(_BATCH_NUMBERS / jaxprs.widest(varying))
         batch = min(self.budget.walkers, most)
-        if jax.default_backend() == "cpu" and not calls_back:
+        if on_cpu() and not calls_back:
             batch = min(batch, _CPU_BATCH)
         workers = 1 if self.mesh is None else self.mesh.size
         self.batch = -(-batch // workers) * workers

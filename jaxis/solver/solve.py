@@ -11,6 +11,7 @@ from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
 from jaxis.core.arrays import on_device, on_host
+from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, is_traced, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.diagnostics.status import Status
@@ -45,7 +46,7 @@ _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
 
 
-@debugging.public
+@verb
 def solve(
     key: jax.Array,
     problem: Problem,

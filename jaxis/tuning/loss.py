@@ -8,8 +8,8 @@ from jax import lax
 
 from jaxis import problems
 from jaxis.core import bits, checks
-from jaxis.core.debugging import public
 from jaxis.core.gradients import slope_only, without_derivative
+from jaxis.core.placement import verb
 from jaxis.core.pytree import Static, size
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
@@ -18,7 +18,7 @@ from jaxis.tuning import batch, objectives
 from jaxis.tuning.objectives import Objective
 
 
-@public
+@verb
 def loss(
     key: jax.Array, problem: Problem, proposal: AnyLaw | None, *, n: int, objective: Objective = "variance"
 ) -> jax.Array:

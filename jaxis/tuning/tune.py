@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import checks
 from jaxis.core import progress as progress_bar
-from jaxis.core.debugging import public
+from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, size, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
@@ -36,7 +36,7 @@ _TICKS, _BLOCK_DRAWS = 50, 2**18
 """With a progress bar, Python gets control back at least this often, and after about this many draws."""
 
 
-@public
+@verb
 def tune(
     key: jax.Array,
     problem: Problem,

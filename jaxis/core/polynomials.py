@@ -1,0 +1,63 @@
+"""Logarithms by polynomials. On a CPU, those of `jax.numpy` are slowed by special cases that these do not need."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis.core.pytree import Tree
+
+_LOG_DEGREE = {"float32": 7, "float64": 18}
+_LOG_ADD_DEGREE = {"float32": 8, "float64": 19}
+"""The least that are right to the last digit or two."""
+
+
+def log(y: jax.Array) -> jax.Array:
+    """log y for a normal positive y. It has no gradient."""
+    info = jnp.finfo(y.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    root_half = np.array(math.sqrt(0.5), y.dtype).view(integer)
+    bits = lax.bitcast_convert_type(y, integer) - root_half
+    mantissa = lax.bitcast_convert_type((bits & (2**info.nmant - 1)) + root_half, y.dtype)
+    series = evaluated(_log_series(_LOG_DEGREE[y.dtype.name], 0.5**0.5 - 1, 2**0.5 - 1), mantissa - 1)
+    return (bits >> info.nmant).astype(y.dtype) * math.log(2) + (mantissa - 1) * series
+
+
+@jax.custom_jvp
+def log_add(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`logaddexp`, with a finite gradient where both terms are zero."""
+    lesser = jnp.exp(jnp.where(a == b, 0, -jnp.abs(a - b)))
+    series = _log_series(_LOG_ADD_DEGREE[lesser.dtype.name], 0, 1, centre=0.5)
+    return jnp.maximum(a, b) + lesser * evaluated(series, lesser - 0.5)
+
+
+@log_add.defjvp
+def _log_add_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    total = log_add(*primals)
+    first, second = (jnp.exp(term - jnp.where(total == -jnp.inf, 0, total)) for term in primals)
+    return total, first * tangents[0] + second * tangents[1]
+
+
+@functools.cache
+def _log_series(degree: int, low: float, high: float, centre: float = 0) -> list[float]:
+    """log(1 + t) / t, in t - centre. A series in a quotient is shorter, but XLA gives a division its own kernel."""
+    return interpolating(lambda s: np.log1p(s + centre) / (s + centre), degree, low - centre, high - centre)
+
+
+def interpolating(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> list[float]:
+    """The coefficients of a polynomial that follows `function` from `low` to `high`."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
+    return np.real(series.convert(kind=np.polynomial.Polynomial, domain=[-1, 1]).coef).tolist()
+
+
+def evaluated(coefficients: Sequence[Tree], x: jax.Array) -> jax.Array:
+    """Estrin's scheme, whose short chains of dependent steps keep a CPU busier than Horner's."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms, x = [pair[0] + pair[1] * x if pair[1:] else pair[0] for pair in pairs], x * x
+    return terms[0]
