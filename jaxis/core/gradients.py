@@ -56,3 +56,12 @@ def _not_a_number(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...
     moved = sum(jnp.sum(t.real) for t in jax.tree.leaves(tangents[1]) if t.dtype != jax.dtypes.float0)
     huge = lax.optimization_barrier(jnp.full_like(primals[0], jnp.finfo(primals[0].dtype).max))
     return primals[0], moved * huge * huge * huge + moved * -huge * huge * huge
+
+
+@jax.custom_jvp
+def reciprocal(scale: jax.Array) -> jax.Array:
+    """1 / scale. JAX's own derivative squares the scale, which leaves float32's range beyond 1e±19."""
+    return 1 / scale
+
+
+reciprocal.defjvps(lambda tangent, inverse, _: -(tangent * inverse) * inverse)

@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core.arrays import product
+from jaxis.core.placement import on_cpu
+
+_BY_ROWS = range(17, 257)
+"""At these sizes BLAS starts threads, which gain nothing, and spin against XLA's own when the cores are busy."""
 
 
 def _one_at_a_time(factorise: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
@@ -15,7 +19,7 @@ def _one_at_a_time(factorise: Callable[[jax.Array], jax.Array]) -> Callable[[jax
 
     @functools.wraps(factorise)
     def chosen(matrix: jax.Array) -> jax.Array:
-        return (looped if jax.default_backend() == "cpu" else factorise)(matrix)
+        return (looped if on_cpu() else factorise)(matrix)
 
     return chosen
 
@@ -23,7 +27,14 @@ def _one_at_a_time(factorise: Callable[[jax.Array], jax.Array]) -> Callable[[jax
 @jax.custom_jvp
 @_one_at_a_time
 def inverse_lower(lower: jax.Array) -> jax.Array:
-    return jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    if not on_cpu() or len(lower) not in _BY_ROWS:
+        return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+
+    def with_row(i: jax.Array, inverse: jax.Array) -> jax.Array:
+        return inverse.at[i].set((identity[i] - product(lower[i], inverse)) / lower[i, i])
+
+    return jax.lax.fori_loop(0, len(lower), with_row, jnp.zeros_like(lower))
 
 
 @inverse_lower.defjvp

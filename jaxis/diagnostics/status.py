@@ -31,6 +31,7 @@ class Status(enum.IntFlag):
     DIVERGED = 32
     NOT_CONVERGED = 64
     ROUNDING = 128
+    MISSED_MASS = 256
 
 
 class _Message(NamedTuple):
@@ -90,14 +91,16 @@ _MESSAGES = {
     ),
     Status.DIVERGED: _Message(
         "diverged",
-        "the optimiser left the region of useful proposals, so the best finite one is returned.",
+        "the optimiser left the useful proposals, or ended worse than it began, so an earlier one is returned.",
         {"estimate": "Lower the learning rate, or raise n."},
     ),
     Status.NOT_CONVERGED: _Message(
         "not converged",
         "the goal was not reached, and the result is the best so far.",
         {
-            "estimate": "Raise steps or n.",
+            "estimate": "If history.tempering ends at 1, more steps would lower the variance: pass this result as "
+            "resume=, or raise steps or the learning rate. If it has levelled off below 1, too few draws count: raise "
+            "n, or use a richer family, such as a Mixture.",
             "solve": "Either a tolerance was missed, or exploring saw mass that the final run may lack. Raise the "
             "budget, loosen the tolerance, or pass peaks= near the mass.",
         },
@@ -109,6 +112,15 @@ _MESSAGES = {
             "estimate": "Set JAX_ENABLE_X64=1, or measure the inputs from a nearer origin, such as a singular limit.",
             "solve": "Measure the inputs from a nearer origin, such as a singular limit. If the function holds "
             "float32 arrays, set JAX_ENABLE_X64=1.",
+        },
+    ),
+    Status.MISSED_MASS: _Message(
+        "missed mass",
+        "part of the answer lies where the proposal all but never draws, so estimates from it will come out wrong, "
+        "with small error bars.",
+        {
+            "estimate": "Tune a jaxis.Mixture with a component or more for each branch or peak, or use jaxis.solve. "
+            "If there is only one, give the proposal heavier tails."
         },
     ),
 }

@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import xlogy
 
 from jaxis.core import checks
+from jaxis.core.gradients import slope_only
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Bounds, corners, saved, strictly_within
@@ -144,15 +145,37 @@ class Weibull(Elementwise):
         self._init(concentration=concentration, scale=scale)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
-        rise = xlogy(self.concentration - 1, x / self.scale)
-        return jnp.log(self.concentration / self.scale) + rise + self._log_tails(x)[1]
+        log_power = self._log_power(x)
+        # x = 0 has a density only if the concentration is 1.
+        at_zero = xlogy(jax.lax.stop_gradient(self.concentration) - 1, 0.0)
+        rise = jnp.where(x == 0, at_zero, log_power * (1 - 1 / self.concentration))
+        return jnp.log(self.concentration) - jnp.log(self.scale) + rise - self._power(x)
+
+    def _log_power(self, x: jax.Array) -> jax.Array:
+        """log (x / scale)^concentration, for x > 0. A low concentration draws x whose quotient is out of range."""
+        x, info = jnp.where(x == 0, 1, x), jnp.finfo(x.dtype)
+        apart = jnp.log(x) - jnp.log(self.scale)
+        near = jnp.abs(apart) < -np.log(info.eps)
+        # The quotient is the more exact, but its slope squares the scale.
+        exact = jax.lax.stop_gradient(jnp.where(near, jnp.log(x / self.scale), apart))
+        return self.concentration * (exact + slope_only(apart))
+
+    def _power(self, x: jax.Array) -> jax.Array:
+        return jnp.where(x == 0, 0, jnp.exp(jnp.minimum(self._log_power(x), 80)))
 
     def _log_tails(self, x: jax.Array) -> Tails:
-        above = -((x / self.scale) ** self.concentration)
-        return log_complement(above), above
+        return log_complement(-self._power(x)), -self._power(x)
 
     def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
         return self.scale * (-jnp.where(upper, log_tail, log_complement(log_tail))) ** (1 / self.concentration)
+
+    def _moved(self, step: dict[str, Tree]) -> Self:
+        # log x has a width of about 1 / concentration.
+        relative = None if step["scale"] is None else step["scale"] / jax.lax.stop_gradient(self.concentration)
+        return super()._moved({**step, "scale": relative})
+
+    def _widened(self, factor: Scalar) -> Self:
+        return self._replace(concentration=self.concentration / factor**0.5)
 
 
 @saved

@@ -166,7 +166,9 @@ class Gamma(Solved):
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         mean = self.concentration / self.rate
-        return log_unit_gamma(self.concentration, x / mean) - jnp.log(mean)
+        # A low concentration draws x whose quotient would underflow.
+        ratio = jnp.where(x > 0, jnp.maximum(x / mean, jnp.finfo(x.dtype).tiny), x)
+        return log_unit_gamma(self.concentration, ratio) - jnp.log(mean)
 
     def _log_tails(self, x: jax.Array) -> Tails:
         a, y = self.concentration, self.rate * x

@@ -10,6 +10,7 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from jaxis.core import checks
 from jaxis.core.arrays import product
+from jaxis.core.gradients import reciprocal
 from jaxis.core.linalg import cholesky, inverse_lower
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Numbers, Scalar, Tree, is_traced
@@ -94,7 +95,7 @@ class Normal(Affine, Elementwise):
         return self._full().scale * z.reshape(self._shape)
 
     def _whiten(self, offset: jax.Array) -> jax.Array:
-        return (offset * (1 / self._full().scale)).ravel()
+        return (offset * reciprocal(self._full().scale)).ravel()
 
     def _log_det(self) -> jax.Array:
         return jnp.sum(jnp.log(self._full().scale))

@@ -14,6 +14,7 @@ from jaxis.solver.families.law import Standard
 from jaxis.solver.search import Search
 from jaxis.solver.space import in_precision
 from jaxis.tuning import descent, objectives
+from jaxis.tuning.plan import Plan
 from jaxis.tuning.run import Settings
 from jaxis.tuning.tune import compiled_tune
 
@@ -50,13 +51,13 @@ def enter_own_family(search: Search, key: jax.Array) -> None:
         problem = Probability._make(function=problem.function, target=target, log=False, threshold=thresholds)
     settings = Settings(
         optimizer=descent.as_static(optax.adam(optax.cosine_decay_schedule(_BRISK_RATE, steps, _LAST_SHARE))),
-        steps=steps,
+        plan=Plan.of(steps, grid=False, checked=False),
         n=allowance // steps,
         objective=objectives.checked("variance"),
         freeze=(),
         mesh=search.evaluator.mesh,
     )
-    tuned = compiled_tune(settings, problem, target, key)[0]
+    tuned = compiled_tune(settings, problem, target, None, key)[0]
     search.budget.spend(tuned.evaluations)
     proposal = Defensive._make(proposal=tuned.proposal, fallback=target, weight=on_device(np.array(_DEFENCE)))
     enter(search, proposal, "the target's family, tuned and defensive")

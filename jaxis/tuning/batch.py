@@ -10,8 +10,9 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxis.core import bits, noise, reducing
-from jaxis.core.arrays import safe_log
+from jaxis.core.arrays import log_sum, safe_log
 from jaxis.core.noise import Noise
+from jaxis.core.polynomials import log_add
 from jaxis.core.pytree import Tree, size
 from jaxis.core.reducing import Wanted
 from jaxis.distributions.base import Distribution, pick_index, unwrap
@@ -26,6 +27,8 @@ from jaxis.tuning.observing import Integrand
 _QUARTERS = 4
 _WIDENING = 2
 """Over the root of the dimension, this makes the wide draws clearly wider, while they still overlap the others."""
+_NEGLIGIBLE_VARIANCE = 0.01
+"""A relative variance this far below 1 counts as none, when two proposals are compared."""
 
 
 class Setting(NamedTuple):
@@ -56,14 +59,36 @@ class Findings(NamedTuple):
     relative_variance: jax.Array
     ess: jax.Array
     loss: jax.Array
-    """A built-in loss on the true integrand. It is infinite if no point hit that."""
+    """The objective, as `jaxis.loss` gives it. A built-in one is infinite if no point hit the true integrand."""
+    misfit: jax.Array
+    """log of ∫h²/q over (∫h)², which ranks proposals under any objective."""
+    log_variance: jax.Array
+    """Up to a constant. Unlike the relative variance, it is of use where the answer is 0."""
+    log_mass: jax.Array
     informed: jax.Array
     """Whether any point has weight, if only on an easier integrand."""
-    tempered: jax.Array
+    tempering: jax.Array
+    """1 on the true integrand, and less on an easier one."""
+    missed: jax.Array
+    """A scout's estimate of the share of the mass that is out of reach."""
+    log_far: jax.Array
     nonfinite: jax.Array
     log_failed: jax.Array
     log_found: jax.Array
     """The largest weight, to hold `log_failed` against."""
+
+
+class Scout(NamedTuple):
+    """While `active`, a step follows only the mass that another proposal would all but never draw."""
+
+    active: jax.Array
+    other: Distribution
+    log_mass: jax.Array
+    log_reach: jax.Array
+    """A point is out of reach if its weight under that proposal would be this many times the whole mass."""
+    log_far: jax.Array
+    """That multiple for a typical draw of the start, or NaN before the first step. Short of an event, only points
+    beyond this count: the others would lead back to the branch that is known."""
 
 
 class Batch(NamedTuple):
@@ -79,7 +104,7 @@ class Batch(NamedTuple):
 
 
 class Finish(Protocol):
-    def __call__(self, scores: jax.Array, /, *, temper: bool) -> Batch:
+    def __call__(self, scores: jax.Array, /, *, temper: bool, scout: Scout | None = None) -> Batch:
         """From `scored` of the law that drew the points."""
 
 
@@ -103,8 +128,8 @@ def draw(setting: Setting, q: Distribution, source: Noise, search: jax.Array | f
         return _along_path(setting, q, _first(source, setting.n))
     x, log_mixture = _fixed_points(q, source, setting.n, search)
 
-    def finish(log_q: jax.Array, *, temper: bool) -> Batch:
-        return _weighed(setting, x, log_q, log_mixture(log_q), temper)
+    def finish(log_q: jax.Array, *, temper: bool, scout: Scout | None = None) -> Batch:
+        return _weighed(setting, x, log_q, log_mixture(log_q), temper, scout)
 
     return Drawn(x, lambda law: jax.vmap(law._log_prob)(x), finish)
 
@@ -129,59 +154,101 @@ def _fixed_points(
     laws = jax.tree.map(lambda narrow, wide: jnp.stack([wide, *[narrow] * (_QUARTERS - 1)]), q, wide)
     quarters = jax.tree.map(lambda leaf: leaf.reshape(_QUARTERS, each, *leaf.shape[1:]), source)
     x = jax.vmap(lambda law, part: jax.vmap(law._draw)(part))(laws, quarters)
-    x = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], x)
+    x = jax.tree.map(lambda leaf: _finite(leaf.reshape(-1, *leaf.shape[2:])[:n]), x)
     log_wide = jax.vmap(wide._log_prob)(x) + math.log(each / n)
-    return x, lambda log_q: _log_add(log_q + math.log1p(-each / n), log_wide)
+    return x, lambda log_q: log_add(log_q + math.log1p(-each / n), log_wide)
 
 
-def _log_add(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`logaddexp`, without its `log1p`, which on a CPU takes a fifth of a whole step."""
-    return jnp.maximum(a, b) + jnp.log(1 + jnp.exp(jnp.where(a == b, 0, -jnp.abs(a - b))))
+def _finite(x: jax.Array) -> jax.Array:
+    """A heavy tail may overflow. Such a draw has no weight, but its gradient would not be finite."""
+    most = jnp.finfo(x.dtype).max * jnp.finfo(x.dtype).eps if x.dtype.kind == "f" else None
+    return x if most is None else jnp.clip(x, -most, most)
 
 
-def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temper: bool) -> Batch:
+def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temper: bool, scout: Scout | None) -> Batch:
     seen, integrand = observing.observe(setting.problem, x, setting.chart, setting.mesh), setting.integrand
-
-    def log_weights_of(seen: observing.Seen) -> jax.Array:
-        return integrand.log_magnitude(seen, log_s) - log_s
-
-    log_weights = log_weights_of(seen)
+    log_weights, centred = integrand.log_magnitude(seen, log_s) - log_s, integrand.is_centred(seen, log_s)
     fit = objectives.weighed(log_weights, log_q - log_s, integrand.signs(seen))
     hits, nonfinite, log_failed = _counts(seen, log_s)
     if integrand.is_plain(seen):
-        variance = jnp.exp(fit.log_moment) * fit.cancelling**2 - 1
+        variance, log_mass = jnp.exp(fit.log_moment) * fit.cancelling**2 - 1, fit.log_mean
     else:
         variance = jnp.nanmax(integrand.relative_variances(seen, log_s, log_q))
+        log_mass = log_sum(jnp.where(_is_hit(seen), integrand.log_mass(seen), -jnp.inf) - log_s) - math.log(len(log_s))
+    variance = jnp.where(variance < jnp.inf, jnp.maximum(variance, 0), jnp.inf)
 
-    is_variance = setting.objective != "kl"
+    is_variance, one = setting.objective != "kl", jnp.ones(())
     value, wanted = (fit.log_moment, fit.of_square) if is_variance else (fit.divergence, fit.of_h)
-    eased = tempering.Eased(
-        log_lowered=log_weights,
-        log_flattened=log_weights,
-        wanted=wanted,
-        lowered=jnp.array(False),
-        flattened=jnp.array(False),
-        informed=fit.log_top > -jnp.inf,
-    )
+    eased = tempering.Eased(log_weights, log_weights, wanted, one, one, fit.log_top > -jnp.inf)
+    scouted = jnp.zeros(2)
+    scouting = scout is not None and scout.active
     if temper:
-        eased = tempering.where_needed(eased, fit.ess, hits, seen, log_weights_of)
-    tempered = eased.lowered | eased.flattened
+        needed = tempering.is_needed(fit.ess, hits, setting.n) | scouting
+        eased, scouted = lax.cond(
+            needed, lambda: _eased(integrand, seen, x, log_s, hits, scout), lambda: (eased, scouted)
+        )
+    # Lepage's rule takes the weights as they are.
+    level = eased.passing if setting.objective == "grid" else eased.passing * eased.power
+    loss = objectives.built_in(jnp.where(level < 1, 0, value), eased.wanted, fit.of_q, is_variance & (level == 1))
     if callable(setting.objective):
-        loss = objectives.of_user(setting.objective, eased.log_flattened + log_s, log_q, log_s)
+        own = objectives.of_user(setting.objective, eased.log_flattened + log_s, log_q, log_s)
+        loss, reported = own._replace(slope=jnp.where(scouting, loss.slope, own.slope)), own.value
     else:
-        loss = objectives.built_in(jnp.where(tempered, 0, value), eased.wanted, fit.of_q, is_variance & ~tempered)
+        reported = jnp.log1p(variance) if is_variance and centred is not None else value
+    # The moment holds the square of the answer besides the variance, unless the answer was taken off.
+    square = 0 if centred is None else jnp.where(centred, 0, fit.cancelling**-2)
     findings = Findings(
-        relative_variance=jnp.where(variance < jnp.inf, jnp.maximum(variance, 0), jnp.inf),
+        relative_variance=variance,
         ess=fit.ess,
-        loss=jnp.where(hits > 0, value, jnp.inf),
+        loss=reported,
+        misfit=jnp.where(hits > 0, fit.log_moment, jnp.inf),
+        log_variance=_log_variance(fit, square),
+        log_mass=log_mass,
         informed=eased.informed,
-        # Lepage's rule takes the weights as they are.
-        tempered=eased.lowered if setting.objective == "grid" else tempered,
+        tempering=level,
+        missed=scouted[0],
+        log_far=scouted[1],
         nonfinite=nonfinite,
         log_failed=log_failed,
         log_found=fit.log_top,
     )
-    return Batch(x, log_q, log_s, eased.log_lowered, loss, findings, integrand.is_centred(seen, log_s))
+    return Batch(x, log_q, log_s, eased.log_lowered, loss, findings, centred)
+
+
+def _log_variance(fit: objectives.Weighed, square: jax.Array | float) -> jax.Array:
+    return jnp.log(jnp.maximum(jnp.exp(fit.log_moment) - square, 0) + _NEGLIGIBLE_VARIANCE)
+
+
+def _is_hit(seen: observing.Seen) -> jax.Array | bool:
+    return True if seen.margin is None else seen.margin > 0
+
+
+def _eased(
+    integrand: Integrand, seen: observing.Seen, x: Tree, log_s: jax.Array, hits: jax.Array, scout: Scout | None
+) -> tuple[tempering.Eased, jax.Array]:
+    """An integrand that these points resolve, and the share of the mass that they show to be out of reach."""
+
+    def own(counted: jax.Array) -> jax.Array:
+        values = seen.values if seen.margin is None else jnp.maximum(seen.values, counted[:, None])
+        return integrand.log_magnitude(seen._replace(values=values), log_s) - log_s
+
+    if scout is None:
+        return tempering.eased(own, seen.margin, hits), jnp.zeros(2)
+    log_share = integrand.log_mass(seen) - scout.log_mass
+    log_multiple = log_share - jax.vmap(scout.other._log_prob)(x)
+    beyond = log_multiple > scout.log_reach
+    log_beyond = jnp.where(beyond, log_share - log_s, -jnp.inf)
+
+    def either(counted: jax.Array) -> jax.Array:
+        return jnp.where(scout.active, jnp.where(counted | _is_hit(seen), log_beyond, -jnp.inf), own(counted))
+
+    margin, log_far = seen.margin, scout.log_far
+    if margin is not None:
+        log_far = jnp.where(jnp.isnan(log_far), jnp.mean(jnp.where(jnp.isfinite(log_multiple), log_multiple, 0)), log_far)
+        leads_on = beyond & ((margin > 0) | (log_multiple > log_far))
+        margin = jnp.where(scout.active & ~leads_on, -jnp.inf, margin)
+    missed = jnp.mean(jnp.where(_is_hit(seen), jnp.exp(log_beyond), 0))
+    return tempering.eased(either, margin, hits), jnp.stack([missed, log_far])
 
 
 def _counts(seen: observing.Seen, log_s: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -217,7 +284,7 @@ def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
             moved += (gaps - value) * safe_log(strata)[picked]
         return jnp.asarray(moved)
 
-    def finish(_: jax.Array, *, temper: bool) -> Batch:
+    def finish(_: jax.Array, *, temper: bool, scout: Scout | None = None) -> Batch:
         fit = objectives.weighed(jnp.where(usable, -gaps, -jnp.inf), jnp.zeros_like(gaps), signs=1.0)
         slope = usable / setting.n
         # Where q has draws and h has no mass, the divergence is infinite.
@@ -225,10 +292,15 @@ def _along_path(setting: Setting, q: Distribution, source: Noise) -> Drawn:
         findings = Findings(
             relative_variance=jnp.expm1(fit.log_moment),
             ess=fit.ess,
-            # The divergence itself holds the log of the answer, and so has no scale to rank steps on.
-            loss=fit.log_moment,
+            loss=total,
+            misfit=fit.log_moment,
+            log_variance=_log_variance(fit, 1.0),
+            log_mass=fit.log_mean,
             informed=usable.any(),
-            tempered=fit.ess < math.sqrt(setting.n),
+            # It eases nothing, but with so few effective draws it cannot judge a proposal either.
+            tempering=jnp.minimum(fit.ess / math.sqrt(setting.n), 1),
+            missed=jnp.zeros(()),
+            log_far=jnp.zeros(()),
             nonfinite=jnp.sum(~usable, dtype=gaps.dtype),
             log_failed=jnp.where(usable.all(), -jnp.inf, jnp.inf),
             log_found=fit.log_top,

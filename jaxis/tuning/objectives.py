@@ -39,6 +39,8 @@ class Weighed(NamedTuple):
     of_q: jax.Array
     log_top: jax.Array
     """The largest log h / s."""
+    log_mean: jax.Array
+    """The estimate of log ∫h."""
     ess: jax.Array
     log_moment: jax.Array
     """log of ∫h²/q over (∫h)², which is 0 for a perfect proposal."""
@@ -66,6 +68,7 @@ def weighed(log_weights: jax.Array, log_ratio: jax.Array, signs: jax.Array | flo
         of_square=square / of_square,
         of_q=q / of_q,
         log_top=top,
+        log_mean=top + jnp.log(of_h / len(h)),
         ess=jnp.where(found, of_h**2 / of_h2, 0),
         # q's own total stands for n, so that the points' noise cancels as q nears h.
         log_moment=jnp.where(found, top_square - 2 * top + jnp.log(of_square * of_q / of_h**2), jnp.inf),

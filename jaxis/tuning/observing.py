@@ -132,6 +132,16 @@ class Integrand(NamedTuple):
         sizes = log_sum(log_h - log_s[:, None], 0)
         return log_sum(2 * (log_h - jnp.where(sizes == -jnp.inf, 0, sizes))) / 2
 
+    def log_mass(self, seen: Seen) -> jax.Array:
+        """The log of what a proposal must reach, which unlike h is the same on every batch.
+
+        For an event it is what a point would be worth if it were a hit.
+        """
+        if seen.margin is not None or self.self_normalized:
+            return seen.log_density
+        log_sizes = seen.values if self.log else jnp.log(abs(seen.values))
+        return seen.log_density + (log_sizes[:, 0] if self.is_plain(seen) else log_sum(log_sizes))
+
     def relative_variances(self, seen: Seen, log_s: jax.Array, log_q: jax.Array) -> jax.Array:
         """Those of one draw from q, for each output. NaN where the answer is zero."""
         log_f, log_answer, constant = self._log_deviations(seen, log_s)

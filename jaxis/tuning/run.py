@@ -1,6 +1,7 @@
 """The compiled loop of `tune`: draw, temper, step, and keep what is best."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,17 +11,19 @@ from jax.sharding import Mesh
 
 from jaxis.core import bits
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Static, float_type, ravel, select, size, unravel
+from jaxis.core.pytree import Static, Tree, float_type, ravel, select, size, unravel
 from jaxis.diagnostics import support
 from jaxis.diagnostics.status import Status, flag
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.custom import Family
 from jaxis.distributions.warped import Warped
 from jaxis.problems import Problem
-from jaxis.results import History, Tuned
-from jaxis.tuning import batch, descent, grid
-from jaxis.tuning.batch import Batch, Findings, Setting
+from jaxis.results import Checkpoint, History, Tuned
+from jaxis.tuning import batch, descent, grid, parting, verdict
+from jaxis.tuning.batch import Batch, Findings, Scout, Setting
 from jaxis.tuning.descent import Descent
+from jaxis.tuning.plan import Cue, Leg, Plan
+from jaxis.tuning.verdict import Row
 
 _SEARCH_FACTORS = (1.0, 2.0, 0.1, 4.0)
 """While no draw hits, the wide draws cycle through these multiples of their width."""
@@ -29,20 +32,20 @@ _NOISE_AT_ONCE = 2**17
 _GRID_PASSES = 2
 """Lepage's rule is damped, so each batch can serve it twice, reweighted."""
 _UNTRUSTED = 1e3
-"""Added to the loss of a tempered step, so that it is the best only if all of them are tempered."""
-_HOPELESS_LOSS, _SETBACK = 30.0, 2.0
-"""No step's loss counts for more than this, and a run whose last losses lie so far above its best has fallen back."""
-_LATE_SHARE = 4
-"""The last of this many parts of the steps is averaged, which removes the noise of a constant learning rate."""
+"""Added to the misfit of a tempered step, so that it is the best only if all of them are tempered."""
+_HOPELESS_MISFIT, _SETBACK = 30.0, 2.0
+"""No step's misfit counts for more than this, and a run whose last ones lie so far above its best has fallen back."""
 _TEMPERING_MEMORY = 0.2
 """The least weight of the last step in the running share of tempered ones, so that a late arrival counts."""
 _CHECKED_POINTS, _LONGEST_LEAP = 16, 100.0
 """A step after which so many draws lose this much log density on average, beyond 1 for each dimension, has diverged."""
+_LOG_REACH = math.log(300)
+"""Weights this many times their second moment could hold 1 / 300 of the mass at the most, if that moment were true."""
 
 
 class Settings(NamedTuple):
     optimizer: Static
-    steps: int
+    plan: Plan
     n: int
     objective: Static
     freeze: tuple[str, ...]
@@ -50,36 +53,51 @@ class Settings(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What the run has seen, as floats."""
+    """What the main leg has seen, as floats."""
 
-    best_loss: jax.Array | float = jnp.inf
-    recent_loss: jax.Array | float = 0.0
-    recent_tempering: jax.Array | float = 0.0
+    best_misfit: jax.Array | float = jnp.inf
+    recent_misfit: jax.Array | float = 0.0
+    recently_tempered: jax.Array | float = 0.0
     averaged: jax.Array | float = 0.0
     """The steps in the average."""
-    misses: jax.Array | float = 0.0
-    """Steps in a row with no point to learn from."""
     broken: jax.Array | float = 0.0
     nonfinite: jax.Array | float = 0.0
     log_failed: jax.Array | float = -jnp.inf
     log_found: jax.Array | float = -jnp.inf
 
 
+class Bearings(NamedTuple):
+    """What any leg steers by, as floats."""
+
+    misses: jax.Array | float = 0.0
+    """Steps in a row with no point to learn from."""
+    log_mass: jax.Array | float = 0.0
+    """This and the misfit are those of the result, once it has been measured."""
+    misfit: jax.Array | float = 0.0
+    log_far: jax.Array | float = jnp.nan
+    """That of the `Scout`."""
+
+
 class State(NamedTuple):
-    """Each law is one vector of the numbers that move, and `Progress` is another: XLA makes a kernel of every array."""
+    """Each law is one vector of the numbers that move, and so is each record: XLA makes a kernel of every array."""
 
     law: jax.Array
     average: jax.Array
     best: jax.Array
-    descent: Descent | None
+    adam: jax.Array | None
+    kept: Descent | jax.Array | None
+    """The state of the main leg's optimiser."""
     progress: jax.Array
+    bearings: jax.Array
 
 
 class Tuning:
     """A tuning run, built while tracing."""
 
-    def __init__(self, problem: Problem, proposal: Distribution, settings: Settings) -> None:
-        self.given, self.settings = lax.stop_gradient(proposal), settings
+    def __init__(
+        self, problem: Problem, proposal: Distribution, resumed: Checkpoint | None, settings: Settings
+    ) -> None:
+        self.given, self.resumed, self.settings = lax.stop_gradient(proposal), lax.stop_gradient(resumed), settings
         self.setting, start = Setting.of(problem, self.given, settings.objective.value, settings.n, settings.mesh)
         self.refines = grid.grid_of(start) is not None
         self.setting = self.setting._replace(objective="grid") if self.refines else self.setting
@@ -89,17 +107,18 @@ class Tuning:
                 f"proposal has no free parameter to tune: it is a fixed {type(start).__name__}, or freeze names them "
                 "all. Use a Normal, a Mixture or a Vegas grid, or pass your own parameters as jaxis.Family."
             )
-        dimension = size(self.coordinates if isinstance(start, Family) else start._template())
-        along_path = settings.objective.value == "reverse_kl"
-        default = descent.default_optimizer(max(dimension, 1), settings.steps, along_path)
-        self.optimizer = settings.optimizer.value or default
-        if along_path and descent.uses_lbfgs(descent.begin(self.optimizer, self.coordinates)):
+        self.along_path, self.optimizer = settings.objective.value == "reverse_kl", settings.optimizer.value
+        if self.along_path and self.optimizer and descent.uses_lbfgs(descent.begin(self.optimizer, self.coordinates)):
             raise ValueError(
                 "objective='reverse_kl' cannot use optax.lbfgs, whose line search would need the integrand at new "
                 "points: use another optimizer, or run lbfgs on jaxis.loss in a loop of your own"
             )
+        dimension = size(self.coordinates if isinstance(start, Family) else start._template())
+        if not self.refines:
+            self.default = descent.Default.of(self.coordinates, max(dimension, 1), self.along_path)
         # A free parameter gets one value for each coordinate, even if it was given as a scalar.
-        stepped = start._moved(jax.tree.map(jnp.zeros_like, self.coordinates))
+        self.still = jax.tree.map(jnp.zeros_like, self.coordinates)
+        stepped = start._moved(self.still)
         pairs = list(zip(jax.tree.leaves(start), jax.tree.leaves(stepped), strict=True))
         self.moving = [old.dtype == float_type() and (self.refines or old is not new) for old, new in pairs]
         self.start = jax.tree.map(lambda old, new: old if old.shape == new.shape else new, start, stepped)
@@ -116,58 +135,99 @@ class Tuning:
         return jax.tree.unflatten(structure, leaves)
 
     def begin(self) -> State:
-        law = self._packed(self.start)
-        optimizing = None if self.refines else descent.begin(self.optimizer, self.coordinates)
-        return State(law=law, average=law, best=law, descent=optimizing, progress=jnp.array(Progress(), float_type()))
+        law, adam = self._packed(self.start), None if self.refines else self.default.begin()
+        kept = descent.begin(self.optimizer, self.coordinates) if self.optimizer else adam
+        if self.resumed is not None:
+            kept = _like(kept, self.resumed.optimizer_state)
+        records = jnp.array(Progress(), float_type()), jnp.array(Bearings(), float_type())
+        return State(law, law, law, adam if self.optimizer else kept, kept, *records)
 
     def steps(self, key: jax.Array, state: State, indices: jax.Array) -> tuple[State, jax.Array]:
-        """The state after some steps, and their rows of the history."""
+        """The state after some steps, and for each its `Row` and then its law."""
         most = _NOISE_AT_ONCE // (self.settings.n * max(self.start._facts().width, 1))
         length = max(length for length in range(1, max(most, 1) + 1) if len(indices) % length == 0)
         noise_of = jax.vmap(functools.partial(batch.noise_of, self.setting, self.start, bits.seed_of(key)))
 
         def block(state: State, indices: jax.Array) -> tuple[State, jax.Array]:
-            return lax.scan(lambda state, each: self._step(state, *each), state, (indices, noise_of(indices)))
+            inputs = self.settings.plan.cues(indices), noise_of(self._earlier_steps + indices)
+            return lax.scan(lambda state, each: self._step(state, Cue(*each[0]), each[1]), state, inputs)
 
         state, rows = lax.scan(block, state, indices.reshape(-1, length))
         return state, rows.reshape(len(indices), -1)
 
-    def _step(self, state: State, index: jax.Array, source: Noise) -> tuple[State, jax.Array]:
-        q, before = self._unpacked(state.law), Progress(*state.progress)
-        search = jnp.array(_SEARCH_FACTORS)[jnp.int32(before.misses) % len(_SEARCH_FACTORS)]
-        drawn = batch.draw(self.setting, q, source, search)
-        if state.descent is None:
-            seen, optimizing = drawn.finish(drawn.scored(q), temper=True), None
-            moved = grid.refined(q, seen.x, seen.log_weights, seen.log_s, _GRID_PASSES)
+    @property
+    def _earlier_steps(self) -> jax.Array:
+        return jnp.int32(0) if self.resumed is None else self.resumed.steps
+
+    def _step(self, state: State, cue: Cue, source: Noise) -> tuple[State, jax.Array]:
+        main, before, bearings = cue.leg == Leg.MAIN, Progress(*state.progress), Bearings(*state.bearings)
+        state = self._at_the_origin(state, cue)
+        q, scout = self._unpacked(state.law), None
+        if self.settings.plan.lengths[Leg.SCOUT]:
+            log_reach = bearings.misfit + _LOG_REACH
+            scout = Scout(cue.leg == Leg.SCOUT, self._unpacked(state.average), bearings.log_mass, log_reach, bearings.log_far)
+        search = jnp.array(_SEARCH_FACTORS)[jnp.int32(bearings.misses) % len(_SEARCH_FACTORS)]
+
+        def learn(setting: Setting, scout: Scout | None) -> tuple[State, Findings, jax.Array]:
+            drawn = batch.draw(setting, q, source, search)
+            moved, proposed, seen = (self._refined if self.refines else self._descended)(q, state, cue, drawn, scout)
+            return proposed._replace(law=self._packed(moved)), seen.findings, self._is_sane(moved, seen)
+
+        if self.along_path and scout is not None:  # The reverse divergence cannot follow what is zero in places.
+            forward = functools.partial(learn, self.setting._replace(objective="kl"), scout)
+            proposed, found, sane = lax.cond(scout.active, forward, lambda: learn(self.setting, None))
         else:
-            moved, optimizing, seen = descent.descend(self.optimizer, q, state.descent, drawn)
+            proposed, found, sane = learn(self.setting, scout)
 
-        found = seen.findings
-        broken = (before.broken > 0) | (found.informed & ~self._is_sane(moved, seen))
-        accepted = found.informed & ~broken
-        law, optimizing = select(accepted, (self._packed(moved), optimizing), (state.law, state.descent))
-        after = self._progressed(before, found, index)._replace(broken=broken)
-        average = _towards(state.average, law, 1 / after.averaged)
-        best = jnp.where(after.best_loss < before.best_loss, state.law, state.best)
-        row = jnp.concatenate([jnp.stack([found.relative_variance, found.ess]), state.law])
-        progress = jnp.array(after, float_type())
-        return State(law=law, average=average, best=best, descent=optimizing, progress=progress), row
-
-    def _progressed(self, before: Progress, found: Findings, index: jax.Array) -> Progress:
-        first_late = self.settings.steps - max(self.settings.steps // _LATE_SHARE, 1)
-        recency = 1 / jnp.maximum(index - first_late + 1, 1).astype(found.ess.dtype)
-        tempering_recency = jnp.maximum(recency, _TEMPERING_MEMORY)
-        loss = jnp.where(jnp.isnan(found.loss), jnp.inf, found.loss)
-        return Progress(
-            best_loss=jnp.fmin(before.best_loss, loss + _UNTRUSTED * found.tempered),
-            recent_loss=_towards(before.recent_loss, jnp.fmin(loss, _HOPELESS_LOSS), recency),
-            recent_tempering=_towards(before.recent_tempering, found.tempered * 1.0, tempering_recency),
-            averaged=jnp.where((index <= first_late) | (before.recent_tempering > 0.5), 1, before.averaged + 1),
-            misses=jnp.where(found.informed, 0, before.misses + 1),
-            nonfinite=before.nonfinite + found.nonfinite,
-            log_failed=jnp.maximum(before.log_failed, found.log_failed),
-            log_found=jnp.maximum(before.log_found, found.log_found),
+        broken = (before.broken > 0) | (found.informed & ~sane)
+        accepted = found.informed & sane & ~(main & broken) & (cue.pace > 0)
+        law, adam = select(accepted, (proposed.law, proposed.adam), (state.law, state.adam))
+        after = _progressed(before, found, cue.late)._replace(broken=broken)
+        state = State(
+            law=law,
+            average=jnp.where(main, _towards(state.average, law, 1 / after.averaged), state.average),
+            best=jnp.where(main & (after.best_misfit < before.best_misfit), state.law, state.best),
+            adam=adam,
+            kept=select(main & accepted, proposed.kept, state.kept),
+            progress=jnp.where(main, jnp.array(after, float_type()), state.progress),
+            bearings=jnp.array(_updated(bearings, found, cue), float_type()),
         )
+        return state, ravel([[getattr(found, name) for name in Row._fields], self._packed(q)])
+
+    def _at_the_origin(self, state: State, cue: Cue) -> State:
+        """Some legs start afresh, from the result or from the given proposal."""
+        from_start = (cue.place == 0) & (cue.leg >= Leg.START)
+        from_result = (cue.place == 0) & (cue.leg == Leg.RESULT)
+        law = jnp.where(from_start, self._packed(self.start), jnp.where(from_result, state.average, state.law))
+        return state._replace(
+            law=law, adam=None if self.refines else jnp.where(from_start | from_result, 0, state.adam)
+        )
+
+    def _refined(
+        self, q: Distribution, state: State, cue: Cue, drawn: batch.Drawn, scout: Scout | None
+    ) -> tuple[Distribution, State, Batch]:
+        seen = drawn.finish(drawn.scored(q), temper=True, scout=scout)
+        return grid.refined(q, seen.x, seen.log_weights, seen.log_s, _GRID_PASSES), state, seen
+
+    def _descended(
+        self, q: Distribution, state: State, cue: Cue, drawn: batch.Drawn, scout: Scout | None
+    ) -> tuple[Distribution, State, Batch]:
+        # The pass that scores the points also gives the gradient.
+        early = (cue.leg == Leg.MAIN) & (cue.place < parting.length(self.settings.plan)) & (self.resumed is None)
+        scores, pull_back = jax.vjp(lambda step: drawn.scored(parting.law(q._moved(step), early)), self.still)
+        seen = drawn.finish(scores, temper=True, scout=scout)
+        grad = parting.gradient(*pull_back(seen.loss.slope), early)
+        step, adam = self.default.step(grad, state.adam, cue.pace)
+        kept: Tree = adam
+        if self.optimizer:
+
+            def loss_after(step: Tree) -> jax.Array:
+                return seen.loss.at(drawn.scored(q._moved(step)) - scores)
+
+            own = functools.partial(descent.descend, self.optimizer, state.kept, seen.loss.value, grad, loss_after)
+            step, kept = lax.cond(cue.leg == Leg.MAIN, own, lambda: (step, state.kept))
+        typed = jax.tree.map(lambda part, like: part.astype(like.dtype), unravel(step, self.still), self.still)
+        return q._moved(typed), state._replace(adam=adam, kept=kept), seen
 
     def _is_sane(self, moved: Distribution, seen: Batch) -> jax.Array:
         """Whether a step left the proposal finite, and still within reach of the last one's draws."""
@@ -182,25 +242,73 @@ class Tuning:
 
     def finish(self, state: State, rows: jax.Array) -> tuple[Tuned, jax.Array]:
         """The result, and the count of values that were not finite."""
-        last = Progress(*state.progress)
-        broken, tempered = last.broken > 0, last.recent_tempering > 0.5
-        no_hits = (last.best_loss == jnp.inf) & ~broken
-        fell_back = (last.best_loss < _UNTRUSTED / 2) & (last.recent_loss > last.best_loss + _SETBACK)
-        diverged = broken | (fell_back & tempered & (not self.refines))
+        plan, last = self.settings.plan, Progress(*state.progress)
+        checked = verdict.of(plan, rows[:, : len(Row._fields)])
+        broken = last.broken > 0
+        no_hits = (last.best_misfit == jnp.inf) & ~broken
+        fell_back = (last.best_misfit < _UNTRUSTED / 2) & (last.recent_misfit > last.best_misfit + _SETBACK)
+        lost = broken | (fell_back & (last.recently_tempered > 0.5) & (not self.refines))
+        arrived = ~no_hits & ~lost
         status = (
             flag(Status.NO_HITS, no_hits)
-            | flag(Status.DIVERGED, diverged)
-            | flag(Status.NOT_CONVERGED, tempered & ~no_hits & ~diverged)
+            | flag(Status.DIVERGED, lost | (arrived & checked.worse))
+            | flag(Status.NOT_CONVERGED, arrived & checked.unconverged & jnp.logical_not(checked.worse))
+            | flag(Status.MISSED_MASS, arrived & checked.misses_mass)
             | flag(Status.NOT_FINITE, last.log_failed > last.log_found)
             | flag(Status.SUPPORT_NOT_COVERED, support.uncovered(self.setting.problem, self.given))
         )
+        chosen = jnp.where(arrived, jnp.where(checked.worse, self._packed(self.start), state.average), state.best)
+        main, laws = jnp.split(rows[plan.span(Leg.MAIN)], [len(Row._fields)], 1)
+        each = Row(*main.T)
         tuned = Tuned(
-            proposal=self._in_place(jnp.where(no_hits | diverged, state.best, state.average)),
-            history=History(rows[:, 0], rows[:, 1], self._in_place(rows[:, 2:])),
+            proposal=self._in_place(chosen),
+            history=History(
+                each.relative_variance, each.ess, self._in_place(laws), loss=each.loss, tempering=each.tempering
+            ),
             status=status,
-            evaluations=self.settings.steps * self.settings.n,
+            evaluations=plan.total * self.settings.n,
+            _checkpoint=Checkpoint(
+                optimizer_state=state.kept, steps=self._earlier_steps + plan.total, freeze=self.settings.freeze
+            ),
         )
         return tuned, jnp.asarray(last.nonfinite)
+
+
+def _like(fresh: Tree, resumed: Tree) -> Tree:
+    shapes = [
+        (jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]) for state in (fresh, resumed)
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            "resume holds the state of another optimizer, or for other free parameters: pass the same optimizer and "
+            "freeze as before, or start afresh from its .proposal"
+        )
+    return jax.tree.map(lambda like, leaf: leaf.astype(like.dtype), fresh, resumed)
+
+
+def _progressed(before: Progress, found: Findings, late: jax.Array) -> Progress:
+    misfit, tempered = jnp.where(jnp.isnan(found.misfit), jnp.inf, found.misfit), found.tempering < 1
+    return Progress(
+        best_misfit=jnp.fmin(before.best_misfit, misfit + _UNTRUSTED * tempered),
+        recent_misfit=_towards(before.recent_misfit, jnp.fmin(misfit, _HOPELESS_MISFIT), 1 / late),
+        recently_tempered=_towards(
+            before.recently_tempered, (found.tempering < verdict.LEAST_TEMPERING) * 1.0, jnp.maximum(1 / late, _TEMPERING_MEMORY)
+        ),
+        averaged=jnp.where((late == 1) | (before.recently_tempered > 0.5), 1, before.averaged + 1),
+        nonfinite=before.nonfinite + found.nonfinite,
+        log_failed=jnp.maximum(before.log_failed, found.log_failed),
+        log_found=jnp.maximum(before.log_found, found.log_found),
+    )
+
+
+def _updated(before: Bearings, found: Findings, cue: Cue) -> Bearings:
+    share = jnp.where(cue.leg == Leg.RESULT, 1 / (cue.place + 1), 0)
+    return Bearings(
+        misses=jnp.where(found.informed | (cue.pace == 0), 0, before.misses + 1),
+        log_mass=jnp.where(share > 0, _towards(before.log_mass, found.log_mass, share), before.log_mass),
+        misfit=jnp.where(share > 0, _towards(before.misfit, found.misfit, share), before.misfit),
+        log_far=jnp.where(cue.leg == Leg.SCOUT, found.log_far, jnp.nan),
+    )
 
 
 def _towards(old: jax.Array | float, new: jax.Array, share: jax.Array | float) -> jax.Array:

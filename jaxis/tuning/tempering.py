@@ -11,7 +11,6 @@ from jax import lax
 from jaxis.core import reducing
 from jaxis.core.arrays import largest
 from jaxis.core.reducing import Wanted
-from jaxis.tuning.observing import Seen
 
 _LEAST_LOG_POWER, _HALVINGS = -60.0, 12
 """Bisection finds the power to about 1.5%, over a range that flattens any log weights that float32 can hold."""
@@ -24,36 +23,33 @@ class Eased(NamedTuple):
     """Those, raised to a power that leaves enough of them effective."""
     wanted: jax.Array
     """Where the proposal should put its draws, as shares of the points."""
-    lowered: jax.Array
-    flattened: jax.Array
+    passing: jax.Array
+    """The share of the points past the level that also pass the threshold."""
+    power: jax.Array
     informed: jax.Array
 
 
-def where_needed(
-    true: Eased, ess: jax.Array, hits: jax.Array, seen: Seen, log_weights_of: Callable[[Seen], jax.Array]
-) -> Eased:
-    """`true`, unless it has fewer than √n effective points, or fewer than twice that pass an event's threshold."""
-    n = len(true.wanted)
-    goal, passing = math.sqrt(n), min(round(2 * math.sqrt(n)), n - 1)
+def is_needed(ess: jax.Array, hits: jax.Array, n: int) -> jax.Array:
+    """Whether there are fewer than √n effective points, or fewer than twice that pass an event's threshold."""
+    return (ess < math.sqrt(n)) | (hits < _fewest_hits(n))
 
-    def eased() -> Eased:
-        log_weights, level = true.log_lowered, jnp.zeros(())
-        if seen.margin is not None:
-            level = _level(seen.margin, passing)
-            log_weights = log_weights_of(seen._replace(values=jnp.maximum(seen.values, (seen.margin > level)[:, None])))
-        top = jnp.max(log_weights)
-        below = jnp.where(log_weights == -jnp.inf, log_weights, log_weights - top)
-        power, total = _largest_power(below, goal)
-        return Eased(
-            log_lowered=log_weights,
-            log_flattened=power * below,
-            wanted=jnp.exp(power * below) / total,
-            lowered=level < 0,
-            flattened=power < 1,
-            informed=top > -jnp.inf,
-        )
 
-    return lax.cond((ess < goal) | (hits < passing), eased, lambda: true)
+def _fewest_hits(n: int) -> int:
+    return min(round(2 * math.sqrt(n)), n - 1)
+
+
+def eased(log_weights_at: Callable[[jax.Array], jax.Array], margin: jax.Array | None, hits: jax.Array) -> Eased:
+    """`log_weights_at` takes the points that count as hits, though they may fall short of an event's threshold."""
+    passing = jnp.ones(())
+    if margin is None:
+        log_weights = log_weights_at(jnp.array(False))
+    else:
+        wanted = _fewest_hits(len(margin))
+        log_weights, passing = log_weights_at(margin > _level(margin, wanted)), jnp.minimum(hits / wanted, 1)
+    top = jnp.max(log_weights)
+    below = jnp.where(log_weights == -jnp.inf, log_weights, log_weights - top)
+    power, total = _largest_power(below, math.sqrt(len(below)))
+    return Eased(log_weights, power * below, jnp.exp(power * below) / total, passing, power, informed=top > -jnp.inf)
 
 
 def _level(margin: jax.Array, count: int) -> jax.Array:

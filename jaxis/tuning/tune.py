@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import checks
 from jaxis.core import progress as progress_bar
+from jaxis.core.compiling import Program
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, size, statically
 from jaxis.diagnostics.reporting import report
@@ -22,9 +23,10 @@ from jaxis.distributions.vegas import Vegas
 from jaxis.engine import devices
 from jaxis.engine.batching import even_parts
 from jaxis.problems import Problem
-from jaxis.results import Tuned
+from jaxis.results import Checkpoint, Tuned
 from jaxis.tuning import descent, grid, objectives
 from jaxis.tuning.objectives import Objective
+from jaxis.tuning.plan import Plan
 from jaxis.tuning.run import Settings, Tuning
 
 MAX_STEPS = 10**7
@@ -47,6 +49,7 @@ def tune(
     n: int | None = None,
     objective: Objective = "variance",
     freeze: Iterable[str] = (),
+    resume: Tuned | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Tuned:
@@ -55,6 +58,9 @@ def tune(
     Without a proposal it starts from the target, or from a `Vegas` grid in place of a uniform law. Its draws
     are independent of those that `estimate` makes with the same key.
 
+    After the steps come some more, which check that the result is no worse than the start, that further steps would
+    gain little, and that it leaves no branch or peak out of reach. `status` says what they found.
+
     Args:
         optimizer: An optax optimiser; by default Adam with a falling rate. Steps are in units of the proposal's
             own width. A `Vegas` grid follows Lepage's rule and takes none.
@@ -62,11 +68,17 @@ def tune(
         n: The draws of each step; by default 2,000, or 10,000 for a grid.
         objective: As in `loss`.
         freeze: Names of parameters to leave alone, such as `("scale",)`.
+        resume: An earlier result, to go on from its proposal and its optimiser's state. Pass the same `optimizer`.
+            Its `freeze` carries over, and the result's history holds the new steps only.
         mesh: Devices to spread each step's evaluations of the problem over.
         progress: Shows a bar, and lets Ctrl-C stop the run.
     """
     key = checks.key(key)
     problem, proposal = problems.checked(problem, proposal)
+    freeze, checkpoint = (freeze,) if isinstance(freeze, str) else tuple(freeze), None
+    if resume is not None:
+        checkpoint = _checkpoint_of(resume, proposal)
+        proposal, freeze = resume.proposal, freeze or checkpoint.freeze
     if proposal is None:
         proposal = problem._default_proposal()
         proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
@@ -74,59 +86,67 @@ def tune(
     if refines and (optimizer is not None or objective != "variance"):
         raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
     default_steps, default_n = (_GRID_STEPS, _GRID_DRAWS) if refines else (_STEPS, _DRAWS)
+    steps = checks.count("steps", default_steps if steps is None else steps, 1, MAX_STEPS)
     settings = Settings(
         optimizer=descent.as_static(optimizer),
-        steps=checks.count("steps", default_steps if steps is None else steps, 1, MAX_STEPS),
+        plan=Plan.of(steps, grid=refines, checked=True),
         n=checks.count("n", default_n if n is None else n, 2, checks.MAX_KEPT),
         objective=objectives.checked(objective),
-        freeze=(freeze,) if isinstance(freeze, str) else tuple(freeze),
+        freeze=freeze,
         mesh=devices.checked(mesh),
     )
     dimension = statically(lambda target: size(target._template()), problem.target)
     checks.at_most("n times the dimension", settings.n * dimension, checks.MAX_KEPT)
-    checks.at_most("steps times the proposal's parameters", settings.steps * size(proposal), checks.MAX_KEPT)
+    checks.at_most("steps times the proposal's parameters", steps * size(proposal), checks.MAX_KEPT)
 
     def run(problem: Problem) -> tuple[Tuned, jax.Array]:
-        with progress_bar.bar(progress, settings.steps, "step", (key, problem, proposal)) as advance:
-            if progress:
-                return _in_blocks(settings, problem, proposal, key, advance)
-            return compiled_tune(settings, problem, proposal, key)
+        inputs = settings, problem, proposal, checkpoint
+        with progress_bar.bar(progress, settings.plan.total, "step", key) as advance:
+            return _in_blocks(inputs, key, advance) if progress else compiled_tune(*inputs, key)
 
     tuned, nonfinite = run(problem)
     report("tune", tuned.status, nonfinite, problem, run)
     return tuned
 
 
-def _compiled(stage: Callable[..., Tree]) -> Callable[..., Tree]:
-    """`stage(tuning, *more)` as a function of the settings, the problem, the proposal and the rest, on each device."""
+def _checkpoint_of(resume: Tuned, proposal: Distribution | None) -> Checkpoint:
+    """A proposal may be given too, as when the first call is repeated, but it must be of the same family."""
+    if not isinstance(resume, Tuned) or resume._checkpoint is None:
+        raise TypeError(f"resume must be a result of tune, not a {type(resume).__name__}")
+    if resume.status.ndim:
+        raise ValueError("resume holds many runs, as after vmap: resume them under vmap too")
+    if proposal is not None and type(proposal) is not type(resume.proposal):
+        raise ValueError(f"resume goes on from its own {type(resume.proposal).__name__}, so leave proposal out")
+    return resume._checkpoint
 
-    @functools.partial(jax.jit, static_argnums=0)
+
+def _compiled(stage: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`stage(tuning, *more)` as a function of the settings, the other arguments of `Tuning` and the rest."""
+
     def run(settings: Settings, *arguments: Tree) -> Tree:
-        def on_device(problem: Problem, proposal: Distribution, *more: Tree) -> Tree:
-            return stage(Tuning(problem, proposal, settings), *more)
+        def on_device(problem: Problem, proposal: Distribution, resumed: Checkpoint | None, *more: Tree) -> Tree:
+            return stage(Tuning(problem, proposal, resumed, settings), *more)
 
         return devices.on_each(settings.mesh, on_device, *arguments)
 
-    return run
+    return functools.partial(Program(run, static_argnums=0), small=True)
 
 
 @_compiled
 def compiled_tune(tuning: Tuning, key: jax.Array) -> tuple[Tuned, jax.Array]:
-    return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.steps, dtype=jnp.int32)))
+    return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.plan.total, dtype=jnp.int32)))
 
 
 _begin, _advance, _finish = _compiled(Tuning.begin), _compiled(Tuning.steps), _compiled(Tuning.finish)
 
 
-def _in_blocks(
-    settings: Settings, problem: Problem, proposal: Distribution, key: jax.Array, advance: Callable[[int], object]
-) -> tuple[Tuned, jax.Array]:
-    run = settings, problem, proposal
-    state, rows = _begin(*run), []
-    length = even_parts(settings.steps, max(min(settings.steps // _TICKS, _BLOCK_DRAWS // settings.n), 1))
-    for first in range(0, settings.steps, length):
-        steps = np.arange(first, min(first + length, settings.steps), dtype=np.int32)
-        state, block = _advance(*run, key, state, steps)
+def _in_blocks(inputs: tuple[Tree, ...], key: jax.Array, advance: Callable[[int], object]) -> tuple[Tuned, jax.Array]:
+    total, n = inputs[0].plan.total, inputs[0].n
+    state, rows = _begin(*inputs), []
+    length = even_parts(total, max(min(total // _TICKS, _BLOCK_DRAWS // n), 1))
+    for first in range(0, total, length):
+        steps = np.arange(first, min(first + length, total), dtype=np.int32)
+        state, block = _advance(*inputs, key, state, steps)
         rows.append(np.asarray(block))
         advance(len(steps))
-    return _finish(*run, state, np.concatenate(rows))
+    return _finish(*inputs, state, np.concatenate(rows))
