@@ -11,7 +11,9 @@ import jaxis
 def vegas_plus(name: str, seed: int, budget: int) -> float:
     """Half of the budget refines the grid in ten steps, as in `peers.with_vegas`."""
     key, problem = jax.random.key(seed), jaxis.gallery.get(name).problem
-    grid = jaxis.tune(key, problem, steps=10, n=budget // 20).proposal
+    grid = jaxis.tune(
+        key, problem, steps=10, n=budget // 20
+    ).proposal  # Its checks change nothing, and are not counted.
     return float(jaxis.estimate(key, problem, grid, n=budget // 2, points="stratified").value)
 
 

@@ -1,6 +1,7 @@
 """What jaxis gains wherever it does not use JAX's own routine."""
 
 import contextlib
+import functools
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from common import Tables, main, seconds
 
 import jaxis
-from jaxis.core import bits, cube, reducing
+from jaxis.core import bits, cube, noise, reducing
 from jaxis.diagnostics import rounding
 from jaxis.engine import batching, terms
 
@@ -55,11 +56,14 @@ def measure(quick: bool) -> Tables:
 
         return [job([]), job(patches)]
 
-    def with_wide_vectors(name: str) -> list[Callable[[], Any]]:
+    def with_option(name: str, option: str, values: tuple[Any, Any]) -> list[Callable[[], Any]]:
         run = with_and_without(name)[0]
-        wide, usual = (jax.jit(run, compiler_options={"xla_cpu_prefer_vector_width": width}) for width in (512, 256))
-        return [lambda: wide(key), lambda: usual(key)]
+        return [functools.partial(jax.jit(run, compiler_options={option: value}), key) for value in values]
 
+    def by_quantiles(first: bits.Words, second: bits.Words, odd: Any) -> jax.Array:
+        return cube.to_far_normal(noise._uniform(first, second, odd))
+
+    wide = "xla_cpu_prefer_vector_width", (512, 256)
     unchecked = (terms, "mark_of", lambda *_: None), (rounding, "coarseness", lambda _: 0.0)
     contests = {
         "Threefry, unrolled": (
@@ -71,15 +75,18 @@ def measure(quick: bool) -> Tables:
             jax.jit(lambda key=key: jax.random.gamma(key, 2.5, (n,))),
         ),
         "13 rounds against 20, in tail-4": with_and_without("tail-4", (bits, "DRAW_ROUNDS", 20)),
-        "the normal quantile against `ndtri`, in asian-call": with_and_without(
-            "asian-call", (cube, "to_normal", cube.to_far_normal)
+        "Box–Muller against `ndtri`, in asian-call": with_and_without(
+            "asian-call", (cube, "normal_of_pair", by_quantiles)
         ),
+        "the normal quantile against `ndtri`": [
+            repeated(quantile, (index + 0.5) / n - 0.5) for quantile in (cube.to_normal, cube.to_far_normal)
+        ],
         "scalars against `vmap`, in asian-call": with_and_without("asian-call", (batching, "LONG_RUN", float("inf"))),
         "sums in slabs, in tail-4": with_and_without("tail-4", (reducing, "in_slabs", reducing.plainly)),
         "the checks on rounding, in tail-4": with_and_without("tail-4", *unchecked),
         "the checks on rounding, in two-bumps": with_and_without("two-bumps", *unchecked),
-        "XLA's flag for 512-bit vectors, in tail-4": with_wide_vectors("tail-4"),
-        "XLA's flag for 512-bit vectors, in two-bumps": with_wide_vectors("two-bumps"),
+        "XLA's flag for 512-bit vectors, in tail-4": with_option("tail-4", *wide),
+        "XLA's flag for 512-bit vectors, in two-bumps": with_option("two-bumps", *wide),
     }
     rows = [
         {"routine": name, "speed-up": speed_up(ours, theirs, 1 if quick else 100)}

@@ -11,7 +11,6 @@ import optax
 from common import Row, Tables, main, side_by_side
 
 import jaxis
-from jaxis.tuning import descent
 
 _DRAWS, _ADAM_STEPS, _LBFGS_STEPS = 1000, 500, 50
 _FRESH_DRAWS = 20_000
@@ -73,7 +72,7 @@ def run(name: str, objective: str, method: str, quick: bool) -> Row:
     problem, start = posed(name)
     steps = (_LBFGS_STEPS if method == "L-BFGS" else _ADAM_STEPS) // (10 if quick else 1)
     dimension = start.sample(jax.random.key(0)).size
-    adam = descent.default_optimizer(dimension, steps, objective == "reverse_kl")
+    adam = optax.adam(optax.cosine_decay_schedule(min(0.15, 0.4 / dimension**0.5), steps, 0.05), b2=0.97)  # As tune's.
     optimizer = {
         "Adam": None,
         "Adam, a third of the rate": optax.chain(adam, optax.scale(1 / 3)),

@@ -96,6 +96,26 @@ def plain_tuning(steps: int, n: int) -> Callable[[], Any]:
     return lambda: run(KEY)
 
 
+def vmap_over_loop(rounds: int) -> float:
+    def run(key: jax.Array) -> Any:
+        return jaxis.tune(key, TAIL.problem, TAIL.start)
+
+    keys = jax.random.split(KEY, 8)
+    warm = race({"vmap": lambda: jax.vmap(run)(keys), "loop": lambda: [run(key) for key in keys]}, rounds)[0]
+    return warm["vmap"] / warm["loop"]
+
+
+def busy_over_idle(rounds: int) -> float:
+    problem, start = jaxis.gallery.get("linear-100").problem, jaxis.MultivariateNormal(0, np.eye(100))
+    run = {"tune": lambda: jaxis.tune(KEY, problem, start, steps=50)}
+    idle = race(run, rounds)[0]["tune"]
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinning:
+        try:
+            return race(run, rounds)[0]["tune"] / idle
+        finally:
+            spinning.kill()
+
+
 def measure(quick: bool) -> Tables:
     less, rounds = (100, 1) if quick else (1, 3)
     wide, bumps = jaxis.gallery.get("linear-100").problem, jaxis.gallery.get("two-bumps").problem
@@ -141,6 +161,10 @@ def measure(quick: bool) -> Tables:
         "`python -m jaxis`, with compiling, s": min(seconds(main_job) for _ in range(rounds)),
         "peak host memory of 4,096 × 100,000 draws in 10 dimensions, MB": peak,
         "time of 256 × 1,000,000 draws over that of 256 × 100,000": warm[1_000_000] / warm[100_000],
+        "time of `tune` under `vmap` over 8 keys, over that of a Python loop": vmap_over_loop(rounds),
+        "time of tuning a full covariance in 100 dimensions beside a busy core, over that alone": busy_over_idle(
+            rounds
+        ),
         "speed-up of `solve` on 4 workers, for a simulator that sleeps 2 ms a point": gain_of_workers(5000),
     }
     return {"shapes": rows, "costs": [{"what": what, "measured": value} for what, value in costs.items()]}

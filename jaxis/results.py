@@ -224,12 +224,12 @@ class History(_Steps):
         return History(**{**self._asdict(), **vars(self), **changes})
 
 
+_HISTORY = (*_Steps._fields, "loss", "tempering")
 jax.tree_util.register_pytree_with_keys(
     History,
     lambda steps: ([(jax.tree_util.GetAttrKey(name), getattr(steps, name)) for name in _HISTORY], None),
     lambda _, fields: History(**dict(zip(_HISTORY, fields, strict=True))),
 )
-_HISTORY = (*_Steps._fields, "loss", "tempering")
 
 
 @result

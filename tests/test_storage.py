@@ -1,22 +1,33 @@
 import json
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import ROOT
 
 import jaxis as jx
 from jaxis import storage
-from jaxis.core import bits
+from jaxis.core import bits, cube, noise
 
 DATA = ROOT / "tests" / "data"
+
+
+def recorded_noise(seed, indices, width, _):
+    """A fixed generator, so that the library's own is free to change."""
+
+    def words(columns):
+        return bits.threefry(seed, indices.low[:, None], jnp.asarray(columns, jnp.uint32)[None], 20)
+
+    folded, pick = cube.from_words(words(np.arange(width))), cube.from_words(words([2**20 - 1]))[:, 0]
+    return noise.Noise(folded, cube.to_normal(folded), cube.unfold(pick), jnp.concatenate(words([2**20 - 2]), 1))
 
 
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
 @pytest.mark.usefixtures("unoptimised")
 def test_file_of_each_version_opens_whole(version, key, monkeypatch):
-    """Its draws for key 0, by the generator with all its rounds, were stored when it was written."""
-    monkeypatch.setattr(bits, "DRAW_ROUNDS", 20)
+    """Its draws for key 0, from `recorded_noise`, were stored when it was written."""
+    monkeypatch.setattr(noise, "independent", recorded_noise)
     path = DATA / f"version-{version}.npz"
     draws, expected = jx.load(path).sample(key, 3), json.loads(path.with_suffix(".json").read_text())
     assert set(draws) == set(expected)

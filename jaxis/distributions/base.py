@@ -312,7 +312,7 @@ def reweighted(probabilities: jax.Array, step: jax.Array | None) -> jax.Array:
 
 def pick_index(probabilities: jax.Array, u: jax.Array) -> jax.Array:
     """The case that a uniform number falls in. A case of probability zero is never chosen."""
-    ends = jnp.cumsum(probabilities, -1)
-    index = jnp.sum(ends[..., :-1] <= u[..., None], -1, dtype=jnp.int32)
     order = jax.lax.broadcasted_iota(jnp.int32, probabilities.shape, probabilities.ndim - 1)
-    return jnp.minimum(index, jnp.max(jnp.where(probabilities > 0, order, 0), -1))
+    last = jnp.max(jnp.where(probabilities > 0, order, 0), -1, keepdims=True)
+    ends = jnp.where(order < last, jnp.cumsum(probabilities, -1), jnp.inf)
+    return jnp.sum(ends[..., :-1] <= u[..., None], -1, dtype=jnp.int32)

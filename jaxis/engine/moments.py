@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxis.core import reducing
 from jaxis.core.arrays import Array, constant, namespace, product
+from jaxis.core.branching import only_if
 from jaxis.core.gradients import slope_only
 from jaxis.core.reducing import Reducer, Wanted
 
@@ -190,30 +191,27 @@ def _oddities(
     none = xp.zeros(()), xp.log(xp.zeros(())), xp.zeros(len(terms))
     reduce_rarely = reduce if reduce is reducing.together else reducing.plainly
 
-    def counted(zero: Array) -> tuple[Array, Array, Array]:
-        sizes = xp.abs(terms) + zero
+    def counted() -> tuple[Array, Array, Array]:
+        sizes = xp.abs(terms)
         nonfinite = ~xp.all(xp.isfinite(sizes), 0, keepdims=True)
         if marks is None:
             return nonfinite.sum(dtype=terms.dtype), *none[1:]
-        mark = marks.mark + xp.asarray(zero).astype(marks.mark.dtype)
-        failed = (mark == FAILED)[None]
-        unit = exponent.min() * LOG_TWO + zero
+        failed = (marks.mark == FAILED)[None]
+        unit = exponent.min() * LOG_TWO
         odd = (nonfinite | failed).astype(terms.dtype)
         failed_weights = xp.where(failed, xp.exp(marks.log_weight - unit), 0)
-        rounded_sizes = xp.where(mark == ROUNDED, sizes, 0)
+        rounded_sizes = xp.where(marks.mark == ROUNDED, sizes, 0)
         count, weight, rounded = reduce_rarely(lambda *sums: Wanted(sums), odd, failed_weights, rounded_sizes).sums
         return count[0], xp.log(weight[0]) + unit, rounded / terms.shape[1]
 
     if reduce is reducing.together:  # One more short pass costs less than compiling a way to skip it.
-        return counted(0)
+        return counted()
     needed = broken
     if marks is not None:
         needed |= reduce(lambda mark: Wanted(maxima=[mark]), marks.mark).maxima[0] > 0
     if xp is np:
-        return counted(0) if needed else none
-    # A loop of at most one turn: unlike a `cond`, it is still skipped under `vmap` when no one needs it. The zero
-    # ties the work to the loop's state, or else XLA would hoist it out.
-    return lax.while_loop(lambda state: state[0], lambda state: (False, counted(state[1][0])), (needed, none))[1]
+        return counted() if needed else none
+    return only_if(needed, counted, none)
 
 
 def _lane_exponent(exponent: Array, peak: Array) -> Array:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxis.core import bits, noise, reducing
 from jaxis.core.arrays import log_sum, safe_log
+from jaxis.core.branching import only_if
 from jaxis.core.noise import Noise
 from jaxis.core.polynomials import log_add
 from jaxis.core.pytree import Tree, size
@@ -23,6 +24,7 @@ from jaxis.problems import Problem, matched
 from jaxis.tuning import grid, objectives, observing, tempering
 from jaxis.tuning.objectives import Loss, Objective
 from jaxis.tuning.observing import Integrand
+from jaxis.tuning.scouting import Scout
 
 _QUARTERS = 4
 _WIDENING = 2
@@ -76,19 +78,6 @@ class Findings(NamedTuple):
     log_failed: jax.Array
     log_found: jax.Array
     """The largest weight, to hold `log_failed` against."""
-
-
-class Scout(NamedTuple):
-    """While `active`, a step follows only the mass that another proposal would all but never draw."""
-
-    active: jax.Array
-    other: Distribution
-    log_mass: jax.Array
-    log_reach: jax.Array
-    """A point is out of reach if its weight under that proposal would be this many times the whole mass."""
-    log_far: jax.Array
-    """That multiple for a typical draw of the start, or NaN before the first step. Short of an event, only points
-    beyond this count: the others would lead back to the branch that is known."""
 
 
 class Batch(NamedTuple):
@@ -174,7 +163,7 @@ def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temp
         variance, log_mass = jnp.exp(fit.log_moment) * fit.cancelling**2 - 1, fit.log_mean
     else:
         variance = jnp.nanmax(integrand.relative_variances(seen, log_s, log_q))
-        log_mass = log_sum(jnp.where(_is_hit(seen), integrand.log_mass(seen), -jnp.inf) - log_s) - math.log(len(log_s))
+        log_mass = log_sum(jnp.where(seen.hit, integrand.log_mass(seen), -jnp.inf) - log_s) - math.log(len(log_s))
     variance = jnp.where(variance < jnp.inf, jnp.maximum(variance, 0), jnp.inf)
 
     is_variance, one = setting.objective != "kl", jnp.ones(())
@@ -184,9 +173,7 @@ def _weighed(setting: Setting, x: Tree, log_q: jax.Array, log_s: jax.Array, temp
     scouting = scout is not None and scout.active
     if temper:
         needed = tempering.is_needed(fit.ess, hits, setting.n) | scouting
-        eased, scouted = lax.cond(
-            needed, lambda: _eased(integrand, seen, x, log_s, hits, scout), lambda: (eased, scouted)
-        )
+        eased, scouted = only_if(needed, lambda: _eased(integrand, seen, x, log_s, hits, scout), (eased, scouted))
     # Lepage's rule takes the weights as they are.
     level = eased.passing if setting.objective == "grid" else eased.passing * eased.power
     loss = objectives.built_in(jnp.where(level < 1, 0, value), eased.wanted, fit.of_q, is_variance & (level == 1))
@@ -219,14 +206,10 @@ def _log_variance(fit: objectives.Weighed, square: jax.Array | float) -> jax.Arr
     return jnp.log(jnp.maximum(jnp.exp(fit.log_moment) - square, 0) + _NEGLIGIBLE_VARIANCE)
 
 
-def _is_hit(seen: observing.Seen) -> jax.Array | bool:
-    return True if seen.margin is None else seen.margin > 0
-
-
 def _eased(
     integrand: Integrand, seen: observing.Seen, x: Tree, log_s: jax.Array, hits: jax.Array, scout: Scout | None
 ) -> tuple[tempering.Eased, jax.Array]:
-    """An integrand that these points resolve, and the share of the mass that they show to be out of reach."""
+    """An integrand that these points resolve, and what a scout has found."""
 
     def own(counted: jax.Array) -> jax.Array:
         values = seen.values if seen.margin is None else jnp.maximum(seen.values, counted[:, None])
@@ -234,21 +217,7 @@ def _eased(
 
     if scout is None:
         return tempering.eased(own, seen.margin, hits), jnp.zeros(2)
-    log_share = integrand.log_mass(seen) - scout.log_mass
-    log_multiple = log_share - jax.vmap(scout.other._log_prob)(x)
-    beyond = log_multiple > scout.log_reach
-    log_beyond = jnp.where(beyond, log_share - log_s, -jnp.inf)
-
-    def either(counted: jax.Array) -> jax.Array:
-        return jnp.where(scout.active, jnp.where(counted | _is_hit(seen), log_beyond, -jnp.inf), own(counted))
-
-    margin, log_far = seen.margin, scout.log_far
-    if margin is not None:
-        log_far = jnp.where(jnp.isnan(log_far), jnp.mean(jnp.where(jnp.isfinite(log_multiple), log_multiple, 0)), log_far)
-        leads_on = beyond & ((margin > 0) | (log_multiple > log_far))
-        margin = jnp.where(scout.active & ~leads_on, -jnp.inf, margin)
-    missed = jnp.mean(jnp.where(_is_hit(seen), jnp.exp(log_beyond), 0))
-    return tempering.eased(either, margin, hits), jnp.stack([missed, log_far])
+    return scout.eased(own, seen, x, integrand.log_mass(seen), log_s, hits)
 
 
 def _counts(seen: observing.Seen, log_s: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

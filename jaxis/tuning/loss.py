@@ -53,6 +53,6 @@ def _loss(key: jax.Array, problem: Problem, proposal: Distribution, n: int, obje
     if objective.value == "variance" and seen.centred is not None:
         # The moment that is descended is a multiple of 1 + variance, or if self-normalised of the variance alone.
         variance = seen.findings.relative_variance
-        value = jnp.log1p(variance) + jnp.where(seen.centred, 1 - 1 / (1 + variance), 1) * slope_only(value)
+        value = seen.findings.loss + jnp.where(seen.centred, 1 - 1 / (1 + variance), 1) * slope_only(value)
     failed = seen.findings.log_failed > seen.findings.log_found
     return jnp.where(failed & (value < jnp.inf), jnp.nan, value) + without_derivative(jnp.zeros(()), problem)

@@ -29,6 +29,10 @@ class Seen(NamedTuple):
     log_failed: jax.Array
     """A bound on the log integrand where it was not finite, and -inf elsewhere."""
 
+    @property
+    def hit(self) -> jax.Array | bool:
+        return True if self.margin is None else self.margin > 0
+
 
 def observe(problem: Problem, points: Tree, chart: Distribution | None = None, mesh: Mesh | None = None) -> Seen:
     """With a chart, the points are standard-normal coordinates, and the density is theirs."""

@@ -42,7 +42,9 @@ class _Parting(Mixture):
 
 
 def law(proposal: Distribution, active: jax.Array) -> Distribution:
-    return _each(lambda node: isinstance(node, Mixture), lambda node: _Parting._make(**vars(node), active=active), proposal)
+    return _each(
+        lambda node: isinstance(node, Mixture), lambda node: _Parting._make(**vars(node), active=active), proposal
+    )
 
 
 def gradient(grad: Tree, active: jax.Array) -> Tree:

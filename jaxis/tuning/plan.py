@@ -75,7 +75,7 @@ class Plan(NamedTuple):
 
     def cues(self, indices: jax.Array) -> jax.Array:
         """A `Cue` for each index, along a last axis."""
-        leg, place, length = jnp.zeros_like(indices), indices, self.lengths[0]
+        leg, place, length = jnp.zeros_like(indices), indices, jnp.full_like(indices, self.lengths[0])
         for later, first in zip(list(Leg)[1:], itertools.accumulate(self.lengths), strict=False):
             reached = indices >= first
             leg = jnp.where(reached, np.int32(later), leg)

@@ -20,9 +20,9 @@ from jaxis.distributions.warped import Warped
 from jaxis.problems import Problem
 from jaxis.results import Checkpoint, History, Tuned
 from jaxis.tuning import batch, descent, grid, parting, verdict
-from jaxis.tuning.batch import Batch, Findings, Scout, Setting
-from jaxis.tuning.descent import Descent
+from jaxis.tuning.batch import Batch, Findings, Setting
 from jaxis.tuning.plan import Cue, Leg, Plan
+from jaxis.tuning.scouting import Scout
 from jaxis.tuning.verdict import Row
 
 _SEARCH_FACTORS = (1.0, 2.0, 0.1, 4.0)
@@ -84,8 +84,8 @@ class State(NamedTuple):
     law: jax.Array
     average: jax.Array
     best: jax.Array
-    adam: jax.Array | None
-    kept: Descent | jax.Array | None
+    adam: jax.Array
+    kept: Tree
     """The state of the main leg's optimiser."""
     progress: jax.Array
     bearings: jax.Array
@@ -135,7 +135,7 @@ class Tuning:
         return jax.tree.unflatten(structure, leaves)
 
     def begin(self) -> State:
-        law, adam = self._packed(self.start), None if self.refines else self.default.begin()
+        law, adam = self._packed(self.start), jnp.zeros(0) if self.refines else self.default.begin()
         kept = descent.begin(self.optimizer, self.coordinates) if self.optimizer else adam
         if self.resumed is not None:
             kept = _like(kept, self.resumed.optimizer_state)
@@ -165,7 +165,9 @@ class Tuning:
         q, scout = self._unpacked(state.law), None
         if self.settings.plan.lengths[Leg.SCOUT]:
             log_reach = bearings.misfit + _LOG_REACH
-            scout = Scout(cue.leg == Leg.SCOUT, self._unpacked(state.average), bearings.log_mass, log_reach, bearings.log_far)
+            scout = Scout(
+                cue.leg == Leg.SCOUT, self._unpacked(state.average), bearings.log_mass, log_reach, bearings.log_far
+            )
         search = jnp.array(_SEARCH_FACTORS)[jnp.int32(bearings.misses) % len(_SEARCH_FACTORS)]
 
         def learn(setting: Setting, scout: Scout | None) -> tuple[State, Findings, jax.Array]:
@@ -199,9 +201,7 @@ class Tuning:
         from_start = (cue.place == 0) & (cue.leg >= Leg.START)
         from_result = (cue.place == 0) & (cue.leg == Leg.RESULT)
         law = jnp.where(from_start, self._packed(self.start), jnp.where(from_result, state.average, state.law))
-        return state._replace(
-            law=law, adam=None if self.refines else jnp.where(from_start | from_result, 0, state.adam)
-        )
+        return state._replace(law=law, adam=jnp.where(from_start | from_result, 0, state.adam))
 
     def _refined(
         self, q: Distribution, state: State, cue: Cue, drawn: batch.Drawn, scout: Scout | None
@@ -216,7 +216,7 @@ class Tuning:
         early = (cue.leg == Leg.MAIN) & (cue.place < parting.length(self.settings.plan)) & (self.resumed is None)
         scores, pull_back = jax.vjp(lambda step: drawn.scored(parting.law(q._moved(step), early)), self.still)
         seen = drawn.finish(scores, temper=True, scout=scout)
-        grad = parting.gradient(*pull_back(seen.loss.slope), early)
+        grad = parting.gradient(pull_back(seen.loss.slope)[0], early)
         step, adam = self.default.step(grad, state.adam, cue.pace)
         kept: Tree = adam
         if self.optimizer:
@@ -292,7 +292,9 @@ def _progressed(before: Progress, found: Findings, late: jax.Array) -> Progress:
         best_misfit=jnp.fmin(before.best_misfit, misfit + _UNTRUSTED * tempered),
         recent_misfit=_towards(before.recent_misfit, jnp.fmin(misfit, _HOPELESS_MISFIT), 1 / late),
         recently_tempered=_towards(
-            before.recently_tempered, (found.tempering < verdict.LEAST_TEMPERING) * 1.0, jnp.maximum(1 / late, _TEMPERING_MEMORY)
+            before.recently_tempered,
+            (found.tempering < verdict.LEAST_TEMPERING) * 1.0,
+            jnp.maximum(1 / late, _TEMPERING_MEMORY),
         ),
         averaged=jnp.where((late == 1) | (before.recently_tempered > 0.5), 1, before.averaged + 1),
         nonfinite=before.nonfinite + found.nonfinite,

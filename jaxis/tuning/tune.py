@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import checks
 from jaxis.core import progress as progress_bar
+from jaxis.core.branching import in_turn_under_vmap
 from jaxis.core.compiling import Program
-from jaxis.core.placement import verb
-from jaxis.core.pytree import Tree, size, statically
+from jaxis.core.placement import on_cpu, verb
+from jaxis.core.pytree import Tree, is_batched, size, statically
 from jaxis.diagnostics.reporting import report
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.continuous import Uniform
@@ -34,6 +35,8 @@ _STEPS, _DRAWS = 500, 2000
 """The defaults, by which every objective has settled in the experiment of docs/benchmarks.md."""
 _GRID_STEPS, _GRID_DRAWS = 20, 10_000
 """Lepage's rule needs few steps, but several points in each bin."""
+_FULL_STEP = 1000
+"""Numbers. On a CPU, runs with steps so large are quicker one at a time, since each can then skip its tempering."""
 _TICKS, _BLOCK_DRAWS = 50, 2**18
 """With a progress bar, Python gets control back at least this often, and after about this many draws."""
 
@@ -102,7 +105,10 @@ def tune(
     def run(problem: Problem) -> tuple[Tuned, jax.Array]:
         inputs = settings, problem, proposal, checkpoint
         with progress_bar.bar(progress, settings.plan.total, "step", key) as advance:
-            return _in_blocks(inputs, key, advance) if progress else compiled_tune(*inputs, key)
+            if progress:
+                return _in_blocks(inputs, key, advance)
+        fills_a_cpu = on_cpu() and mesh is None and settings.n * dimension >= _FULL_STEP
+        return (_in_turn if fills_a_cpu and is_batched((key, inputs[1:])) else compiled_tune)(*inputs, key)
 
     tuned, nonfinite = run(problem)
     report("tune", tuned.status, nonfinite, problem, run)
@@ -135,6 +141,11 @@ def _compiled(stage: Callable[..., Tree]) -> Callable[..., Tree]:
 @_compiled
 def compiled_tune(tuning: Tuning, key: jax.Array) -> tuple[Tuned, jax.Array]:
     return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.plan.total, dtype=jnp.int32)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _in_turn(*arguments: Tree) -> tuple[Tuned, jax.Array]:
+    return in_turn_under_vmap(lambda: compiled_tune(*arguments))
 
 
 _begin, _advance, _finish = _compiled(Tuning.begin), _compiled(Tuning.steps), _compiled(Tuning.finish)

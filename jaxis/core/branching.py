@@ -1,0 +1,34 @@
+"""Keeps `vmap` from running both sides of a branch."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+R = TypeVar("R")
+
+
+def only_if(needed: jax.Array, work: Callable[[], R], otherwise: R) -> R:
+    """`work()` if `needed`. Unlike a `cond`, it is still skipped under `vmap` when no one needs it.
+
+    It is a loop of at most one turn, so no gradient passes through it.
+    """
+
+    def turn(state: tuple[jax.Array, R]) -> tuple[jax.Array, R]:
+        # XLA would hoist the work out of the loop, but for a branch that it cannot resolve.
+        always = lax.optimization_barrier(jnp.array(True))
+        return jnp.zeros_like(state[0]), lax.cond(always, work, lambda: state[1])
+
+    return lax.stop_gradient(lax.while_loop(lambda state: state[0], turn, (needed, otherwise))[1])
+
+
+def in_turn_under_vmap(work: Callable[[], R]) -> R:
+    """`work()`. Under `vmap`, the members run one after another."""
+    traced, shapes = jax.make_jaxpr(work, return_shape=True)()
+
+    def run(inputs: list[jax.Array]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.custom_batching.sequential_vmap(run)(traced.consts))

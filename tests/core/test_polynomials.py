@@ -1,0 +1,21 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxis as jx
+from jaxis.core import polynomials
+
+
+def test_log_add_is_logaddexp(precision):
+    a = jnp.array([0, -3, 40, -np.inf, -np.inf, 1e-3])
+    b = jnp.array([0, 2, -40, 1, -np.inf, -1])
+    np.testing.assert_allclose(polynomials.log_add(a, b), np.logaddexp(a, b), rtol=4 * np.finfo(precision).eps)
+    assert np.all(np.isfinite(jax.grad(lambda a: polynomials.log_add(a, b).sum())(a)))
+
+
+def test_the_normals_of_a_pair_are_independent_and_normal(key, precision):
+    first, second = np.asarray(jx.Normal(0, 1).sample(key, 400_000), float).reshape(-1, 2).T
+    for z in (first, second, (first + second) / 2**0.5):
+        assert stats.kstest(z, "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(first**2, second**2)[0, 1]) < 5 / len(first) ** 0.5
