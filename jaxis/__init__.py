@@ -29,7 +29,7 @@ from jaxis.targets.numpyro_model import from_numpyro
 from jaxis.targets.regions import Unnormalized
 from jaxis.tuning.loss import loss
 from jaxis.tuning.tune import tune
-from jaxis.weighted import WeightedSample
+from jaxis.weighted.sample import WeightedSample
 
 # fmt: off
 __all__ = [

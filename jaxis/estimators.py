@@ -29,7 +29,7 @@ from jaxis.engine.summary import Fields
 from jaxis.engine.terms import Controls, GivenControls
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates
-from jaxis.weighted import WeightedSample
+from jaxis.weighted.sample import WeightedSample
 
 _BLOCK_DRAWS = 2**21
 """With a progress bar, Python gets control back, and so sees Ctrl-C, after about this many draws."""
@@ -282,7 +282,7 @@ def _in_blocks(run: Callable[..., Tree], count: int, advance: Callable[[int], ob
     return dataclasses.replace(runs, evaluations=runs.evaluations * len(blocks)), nonfinite
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@functools.partial(Program, static_argnames="n")
 def _sample(
     key: jax.Array, problem: Problem, proposal: Distribution | None, *, n: int
 ) -> tuple[WeightedSample, jax.Array]:
@@ -290,10 +290,6 @@ def _sample(
     loop = Loop(problem, proposal, point_sets.point_set("iid", n), total_draws=n, keep=True)
     tally, (x, log_weights) = loop.run(bits.seed_of(key), n)
     result = _concluded(loop, tally)
-    weighted = WeightedSample._make(
-        points=jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), x),
-        log_weights=log_weights,
-        status=result.status,
-        normalized=not loop.form.self_normalized,
-    )
+    points = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), x)
+    weighted = WeightedSample._of(points, log_weights, result.status, normalized=not loop.form.self_normalized)
     return weighted, result.nonfinite

@@ -20,7 +20,7 @@ from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.tuning import observing
 from jaxis.tuning.grid import grid_of
-from jaxis.weighted import WeightedSample
+from jaxis.weighted.sample import WeightedSample
 
 try:
     from matplotlib import pyplot

@@ -1,16 +1,17 @@
 """What to compute. Each problem reduces to: point -> (log weight, value)."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core import checks, debugging, gradients, jaxprs, jumps, releases
 from jaxis.core.complexes import has_complex
 from jaxis.core.functions import Function
-from jaxis.core.pytree import Numbers, Pytree, Tree, size
-from jaxis.distributions.base import Distribution, confine, shapes
+from jaxis.core.pytree import Numbers, Pytree, Tree, is_traced, size
+from jaxis.distributions.base import Distribution, confine, require_density, shapes
 from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.ellipsoid import upright
 from jaxis.distributions.foreign import AnyLaw, as_distribution
@@ -37,7 +38,7 @@ class Problem(Pytree):
     function: Function
     target: Distribution | Region
     log: bool
-    _static = ("log",)
+    _static: ClassVar[tuple[str, ...]] = ("log",)
     _rebuilt = True
 
     def _pose(self, function: Function, target: AnyLaw | Region, log: bool) -> None:
@@ -47,6 +48,10 @@ class Problem(Pytree):
     @property
     def args(self) -> tuple[Tree, ...]:
         return self.function.args
+
+    @property
+    def _owner(self) -> object:
+        return self.function._owner
 
     def _outcome(self, x: Tree) -> Outcome:
         """For a point within the target's bounds."""
@@ -202,6 +207,9 @@ class Risk(Scored):
     """A measure of the score's upper `tail`, which is not a mean, and so needs `solve`."""
 
     tail: jax.Array
+    lower: bool
+    """Whether the rare side is the lower one. The score is then negated within, so that searches climb towards it."""
+    _static = ("log", "lower")
 
     def __init__(
         self, score: Callable[..., Tree], target: AnyLaw | Unnormalized, tail: Numbers, *, args: tuple[Tree, ...] = ()
@@ -209,10 +217,26 @@ class Risk(Scored):
         self._pose(Function("score", score, args), target, False)
         self._set(tail=checks.satisfying("tail", tail, lambda p: (p > 0) & (p < 1), "lie strictly between 0 and 1"))
         checks.require("tail", self.tail.ndim <= 1, "be a scalar or a vector", self.tail)
+        self._set(lower=self._mirrored())
+
+    def _mirrored(self) -> bool:
+        return False
+
+    def _upper_tails(self) -> np.ndarray:
+        """Those of the score as `_outcome` gives it, in a vector."""
+        tails = np.asarray(self.tail, float).ravel()
+        return 1 - tails if self.lower else tails
+
+    def _outcome(self, x: Tree) -> Outcome:
+        outcome = super()._outcome(x)
+        return outcome._replace(value=-outcome.value, score=-outcome.value) if self.lower else outcome
 
 
 class Quantile(Risk):
     """The value at risk: the t with P(score(X, *args) > t) = `tail`, a scalar or a vector, for X from `target`."""
+
+    def _mirrored(self) -> bool:
+        return not is_traced(self.tail) and bool(np.all(np.asarray(self.tail) > 1 / 2))
 
 
 class Shortfall(Risk):
@@ -241,6 +265,19 @@ def matched(problem: Problem, proposal: Distribution | None) -> tuple[Problem, D
     checks.at_most("the dimension of the problem", max(size(wanted), proposal._facts().width), checks.MAX_DIMENSION)
     if shapes(wanted) != shapes(drawn):
         raise ValueError(f"proposal draws points of shape {shapes(drawn)}, but the problem needs {shapes(wanted)}")
+    if not (problem.target._facts().has_density and proposal._facts().has_density):
+        proposal = _on_the_target(problem, proposal)
     if not proposal._facts().normalized:
         return problem._for_unnormalized_proposal(), proposal, True
     return problem, proposal, not problem.target._facts().normalized
+
+
+def _on_the_target(problem: Problem, proposal: Distribution) -> Distribution:
+    """Without a density, weights are known only for draws that are made through the target itself."""
+    if isinstance(proposal, Warped) and len({jax.tree.structure(law) for law in (proposal.chart, problem.target)}) == 1:
+        return proposal._replace(chart=jax.lax.stop_gradient(problem.target))
+    if proposal is not problem.target:
+        if isinstance(problem.target, Distribution):
+            require_density("this proposal", problem.target)
+        require_density("a proposal", proposal)
+    return proposal

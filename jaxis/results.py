@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from jaxis.core.arrays import Array, constant, namespace
+from jaxis.core.arrays import Array, constant, namespace, on_host
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, describe, is_traced
@@ -20,6 +20,8 @@ from jaxis.diagnostics import status as flags
 from jaxis.distributions.base import Distribution
 
 T = TypeVar("T")
+_AMPLE_ESS, _NEAR_ZERO = 100, 0.25
+"""With so many effective draws, only terms of both signs can leave such a relative error."""
 
 
 def static() -> Any:
@@ -84,7 +86,7 @@ class Estimate(_Flagged):
 
         def end(sign: int, value: jax.Array, stderr: jax.Array, relative: jax.Array) -> jax.Array:
             reach = quantile.reshape(quantile.shape + (1,) * (value.ndim - quantile.ndim)) * stderr
-            reach = sign * jnp.where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
+            reach = sign * namespace(reach).where((stderr == 0) & (relative == jnp.inf), jnp.inf, reach)
             return value + (jax.lax.complex(reach, reach) if jnp.iscomplexobj(value) else reach)
 
         low, high = (jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1))
@@ -96,10 +98,23 @@ class Estimate(_Flagged):
             lines.append(f"log normalizer {_with_error(self.log_normalizer, self.log_normalizer_stderr)}")
         ess = f"{self.ess:,.0f}" if self.ess.ndim == 0 else describe(self.ess)
         khat = f"{self.khat:.2f}" if self.khat.ndim == 0 else describe(self.khat)
+        lines += self._remarks() if self.status.ndim == 0 else []
         return [
             *lines,
             f"{self.evaluations:,} evaluations, ESS {ess}, khat {khat}: {flags.describe(self.status)}",
         ]
+
+    @property
+    def _draws(self) -> int:
+        return self.evaluations
+
+    def _remarks(self) -> list[str]:
+        relative, remarks = on_host(self.rel_stderr), []
+        if self.ess > _AMPLE_ESS and np.any((relative > _NEAR_ZERO) & (on_host(self.stderr) != 0)):
+            remarks.append("parts cancel to nearly 0, so judge the error by its size: give solve atol, and not rtol")
+        if lost := float(self.nonfinite):
+            remarks.append(f"{lost:,.0f} draws were not finite: {100 * lost / self._draws:.2g}% of all")
+        return remarks
 
 
 @result

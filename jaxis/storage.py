@@ -1,8 +1,11 @@
 """Proposals on disk: an .npz of arrays and one JSON manifest, with no pickle. docs/storage.md has the format."""
 
+import collections
+import functools
 import json
 import os
 import shutil
+import sys
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator
@@ -22,7 +25,7 @@ from jaxis.distributions.piecewise import masses
 Node: TypeAlias = Any
 """Of the manifest, as JSON holds it."""
 
-VERSION = 2
+VERSION = 3
 """The names and fields of the classes marked `saved` are the format. A new class raises this, and a change to an old
 one also needs a migration."""
 
@@ -41,6 +44,10 @@ def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
     arrays: dict[str, Array] = {}
     manifest = json.dumps({"format": "jaxis", "version": VERSION, "proposal": _encoded(proposal, arrays)})
     _check_drawable(proposal, "proposal cannot be saved: it is not one distribution, as after vmap")
+    try:
+        _decoded(json.loads(manifest)["proposal"], dict(arrays))
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"proposal cannot be saved, since it would not load: {error}") from None
     path = Path(path).resolve()
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -106,9 +113,12 @@ def _encoded(node: Tree, arrays: dict[str, Array]) -> Node:
         return {"array": name}
     if type(node) in (list, tuple):
         return {type(node).__name__: [_encoded(item, arrays) for item in node]}
+    if isinstance(node, tuple) and hasattr(node, "_asdict"):
+        return {"named": [type(node).__module__, type(node).__name__], "fields": _encoded(node._asdict(), arrays)}
     if type(node) is dict:
         return {"dict": [_encoded(pair, arrays) for pair in node.items()]}
     if SAVED.get(type(node).__name__) is type(node):
+        node = _with_unit_sum(node)
         return {
             "class": type(node).__name__,
             "fields": {name: _encoded(vars(node)[name], arrays) for name in node._fields},
@@ -117,6 +127,26 @@ def _encoded(node: Tree, arrays: dict[str, Array]) -> Node:
         f"proposal holds a {type(node).__name__}, which cannot be saved without code: only built-in "
         "distributions, and dicts, lists and tuples of them, can"
     )
+
+
+def _with_unit_sum(law: Distribution) -> Distribution:
+    """The same law, if an optimiser has moved its shares."""
+    name = {"Mixture": "weights", "Categorical": "probs"}.get(type(law).__name__)
+    total = 1 if name is None else np.sum(np.asarray(vars(law)[name]), -1, keepdims=True)
+    if name is None or np.all(np.abs(total - 1) < _SUM_TOLERANCE):
+        return law
+    return law._replace(**{name: np.asarray(vars(law)[name]) / total})
+
+
+def _named_tuple(module: str, name: str, fields: dict[str, Tree]) -> Tree:
+    """Of the same class, if the program has one such already. Nothing is imported, and none of its code is run."""
+    kind = getattr(sys.modules.get(module), "__dict__", {}).get(name)
+    if not (isinstance(kind, type) and issubclass(kind, tuple) and getattr(kind, "_fields", None) == tuple(fields)):
+        kind = _stand_in(name, tuple(fields))
+    return tuple.__new__(kind, fields.values())
+
+
+_stand_in = functools.cache(collections.namedtuple)
 
 
 def _decoded(node: Node, arrays: dict[str, Array]) -> Tree:
@@ -131,6 +161,8 @@ def _decoded(node: Node, arrays: dict[str, Array]) -> Tree:
             return tuple(_decoded(item, arrays) for item in items)
         case {"dict": pairs}:
             return dict(_decoded(pair, arrays) for pair in pairs)
+        case {"named": [str(module), str(name)], "fields": fields}:
+            return _named_tuple(module, name, _decoded(fields, arrays))
         case {"class": name, "fields": fields} if name in SAVED and set(fields) == set(SAVED[name]._fields):
             return _built(name, {field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")
@@ -179,9 +211,9 @@ def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Array, 
         yield ~np.isnan(x), "a number"
         return
     yield np.isfinite(x), "finite"
-    if name in _POSITIVE or (kind, name) == ("UprightEllipsoid", "lower"):
+    if (name in _POSITIVE and kind != "Poisson") or (kind, name) == ("UprightEllipsoid", "lower"):
         yield x > 0, "positive"
-    if name in ("weight", "weights", "probs", "tail", "spreads", "count"):
+    if name in ("weight", "weights", "probs", "tail", "spreads", "count", "rate"):
         yield x >= 0, "at least 0"
     if name in ("weight", "probs"):
         yield x <= 1, "at most 1"

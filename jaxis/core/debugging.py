@@ -81,6 +81,16 @@ def under_transformation() -> bool:
     return jax.extend.core.get_opaque_trace_state() != _outside()
 
 
+def within_a_program() -> bool:
+    """Whether the caller may be part of what another `jit` compiles. Under `vmap` alone it is not."""
+    if not under_transformation():
+        return False
+    with jax.extend.core.take_current_trace() as trace:
+        while type(trace).__name__ == "BatchTrace":
+            trace = getattr(trace, "parent_trace", None)
+        return type(trace).__name__ != "EvalTrace"
+
+
 @functools.cache
 def _outside() -> object:
     with jax.core.eval_context():
@@ -94,6 +104,12 @@ def remembering_failure() -> Iterator[None]:
     except BaseException as error:
         _failures[:] = [error]
         raise
+
+
+def raise_interrupt() -> None:
+    """For code that would go on after an error: Ctrl-C in a host function reaches it as any other of XLA's."""
+    if _failures and not isinstance(_failures[0], Exception):
+        raise _failures.pop()
 
 
 def _with_own_exceptions(call: Callable[[], R]) -> R:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core import complexes, debugging, host, snapshots
+from jaxis.core import complexes, debugging, host, randomness, snapshots, tables
 from jaxis.core.pytree import Opaque, Pytree, Tree, describe, float_type
 
 _UNTRACEABLE = (
@@ -46,22 +46,36 @@ class Function(Pytree):
         if isinstance(function, host.HostFunction):
             arguments, blurred = host.packed(tuple(args)), False
         else:
-            arguments, blurred = as_arrays(tuple(args), "args"), _is_blurred(args)
+            arguments, blurred = as_arrays(tuple(args), "args"), _is_blurred(tables.unlabelled(args))
         self._set(callable=Opaque(function), arguments=Opaque(arguments), name=name, blurred=blurred)
 
     @property
     def args(self) -> tuple[Tree, ...]:
         return host.unpacked(self.arguments.value)
 
+    @property
+    def _owner(self) -> object:
+        """What `Program` keeps its compilations by."""
+        return next(iter(self.callable.others), None)
+
     def __call__(self, x: Tree) -> Tree:
+        def call() -> Tree:
+            function, args = self.callable.value, self.arguments.value
+            if tables.has_labels(args) and not isinstance(function, host.HostFunction):
+                with contextlib.suppress(Exception):  # It may use their labels. If it mixes them with `x`, it fails.
+                    return function(x, *args)
+                args = as_arrays(args)
+            return function(x, *args)
+
         try:
             with (
                 snapshots.own_changes_ignored(self.callable.static),
                 snapshots.own_changes_ignored(self.arguments.static),
                 debugging.of_user().while_tracing().applied(),
                 full_precision(),
+                randomness.refused(self.name, (self.callable.static, self.arguments.static), call),
             ):
-                return self.callable.value(x, *self.arguments.value)
+                return call()
         except _UNTRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace {self.name}. Write it with jax.numpy in place of NumPy or math, and "
@@ -107,7 +121,7 @@ class Function(Pytree):
 def as_arrays(tree: Tree, name: str | None = None) -> Tree:
     """Numbers, and lists of them, as arrays whose type does not depend on how they were written.
 
-    With the `name` of an argument, numbers that JAX's types cannot hold are refused.
+    With the `name` of an argument, numbers that JAX's types cannot hold are refused, and pandas' objects stay whole.
     """
 
     def convert(leaf: Tree) -> Tree:
@@ -120,7 +134,7 @@ def as_arrays(tree: Tree, name: str | None = None) -> Tree:
         with jax.ensure_compile_time_eval():
             return jax.device_put(np.array(leaf))
 
-    return jax.tree.map(convert, tree, is_leaf=_is_numeric)
+    return jax.tree.map(convert, tree if name else tables.unlabelled(tree), is_leaf=_is_numeric)
 
 
 def _is_numeric(node: Tree) -> bool:

@@ -39,6 +39,10 @@ def holds_infinity(program: core.Jaxpr) -> bool:
     return calls_host or any(np.any(value == np.inf) for value in literals)
 
 
+def calls_host(found: Sequence[Step]) -> bool:
+    return any(step.equation.primitive.name in ("pure_callback", "io_callback") for step in found)
+
+
 class _Flow(NamedTuple):
     spread: Spread
 

@@ -13,10 +13,19 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def on_cpu() -> bool:
+def _platform() -> str:
     config: Any = jax.config
     device = config.jax_default_device or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device)
+
+
+def on_cpu() -> bool:
+    return _platform() == "cpu"
+
+
+def has_float64() -> bool:
+    """A TPU has none, and neither has Apple's GPU."""
+    return _platform().lower() not in ("tpu", "metal")
 
 
 def verb(function: Callable[P, R]) -> Callable[P, R]:

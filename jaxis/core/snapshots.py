@@ -14,6 +14,7 @@ import types
 import zlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -52,6 +53,15 @@ def snapshot(value: object) -> Hashable:
     """Equal for two moments only if nothing that `value` can reach has changed between them."""
     state = _Walk().state(value, _LIBRARY_DEPTH)
     return _aliases.get(state, state) if _aliases else state
+
+
+def reached(value: object) -> tuple[list[object], set[str]]:
+    """The objects that `value` can reach, and the names that the user's functions among them use."""
+    walk = _Walk()
+    walk.state(value, _LIBRARY_DEPTH)
+    objects = [each for _, each in walk.met.values()]
+    own = [each for each in objects if isinstance(each, types.FunctionType) and not _is_library(each.__module__)]
+    return objects, {name for function in own for name in _names_used(function.__code__)}
 
 
 @contextlib.contextmanager
@@ -96,13 +106,15 @@ class _Walk:
         if isinstance(value, dict):
             return type(value), self.each(list(value.items()), depth)
         if isinstance(value, jax.tree_util.PyTreeDef):
-            return self.each([(value.node_data() or (None, None))[1], *value.children()], depth)
+            return self.each([value.node_data(), *value.children()], depth)
         if isinstance(value, type):
             return self.user_class(value, depth)
         if isinstance(value, types.ModuleType):
             return Same(value)
-        if isinstance(value, np.ndarray) or (hasattr(type(value), "__array__") and _is_library(type(value).__module__)):
+        if isinstance(value, np.ndarray):
             return self.array(value, depth)
+        if hasattr(type(value), "__array__") and _is_library(type(value).__module__):
+            return self.array(value, depth), self.labels(value, depth)
         return self.instance(value, depth)
 
     def array(self, value: object, depth: int) -> Hashable:
@@ -110,6 +122,12 @@ class _Walk:
         if array.dtype.hasobject:
             return self.state(array.tolist(), depth)
         return array.shape, array.dtype, zlib.crc32(array.reshape(-1).view(np.uint8).data)
+
+    def labels(self, table: Any, depth: int) -> Hashable:
+        """Those of pandas and of xarray."""
+        axes = getattr(table, "axes", None) or dict(getattr(table, "indexes", {})).values()
+        names = [getattr(table, name, None) for name in ("name", "dims") if hasattr(type(table), name)]
+        return tuple(self.array(axis, depth) for axis in axes), self.each(names, depth)
 
     def function(self, function: types.FunctionType, depth: int) -> Hashable:
         held = [function.__defaults__, function.__kwdefaults__, *map(_cell_contents, function.__closure__ or ())]

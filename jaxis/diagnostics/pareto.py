@@ -75,7 +75,11 @@ def smooth(log_weights: jax.Array) -> jax.Array:
     k, scale = fit(largest[:-1], largest[-1])
     count = jnp.sum(largest[:-1] > largest[-1])
     survival = (jnp.arange(length, dtype=logs.dtype) + 0.5) / count
-    fitted = jnp.log(jnp.minimum(largest[-1] + scale * jnp.expm1(-k * jnp.log(survival)) / k, 1)) + logs[0]
+    quantiles = jnp.minimum(largest[-1] + scale * jnp.expm1(-k * jnp.log(survival)) / k, 1)
+    # Equal weights stay equal, so that the order of the points does not matter.
+    tie = jnp.cumsum(jnp.diff(logs[:-1], prepend=logs[0]) < 0)
+    totals, sizes = (jax.ops.segment_sum(each, tie, length) for each in (quantiles, jnp.ones_like(quantiles)))
+    fitted = jnp.log((totals / sizes)[tie]) + logs[0]
     usable = (survival < 1) & (k != FLAT) & jnp.isfinite(fitted)
     return log_weights.at[places[:-1]].set(jnp.where(usable, fitted, logs[:-1]))
 

@@ -59,8 +59,9 @@ _MESSAGES = {
         "a handful of draws carry the estimate, so the error bar is unreliable.",
         {
             "estimate": "Raise n, or tune the proposal.",
-            "solve": "Raise the budget, or pass peaks= near the mass.",
-            "weights": "Draw more points, or from a better proposal.",
+            "solve": "Raise the budget, or pass peaks= near the mass. If the function is a simulator with noise of its "
+            "own, make that noise an input.",
+            "weights": "Draw more points or longer chains, or from a better proposal.",
         },
     ),
     Status.HEAVY_TAIL: _Message(
@@ -69,13 +70,14 @@ _MESSAGES = {
         {
             "estimate": "Widen the proposal, give it heavier tails, or wrap it in jaxis.Defensive.",
             "solve": "Check that the answer is finite. Then raise the budget, or change variables to remove a "
-            "singularity or a funnel.",
+            "singularity or a funnel. If the function is a simulator with noise of its own, make that noise an input.",
             "weights": "Draw from a wider proposal. smoothed() trades some of the variance for bias.",
         },
     ),
     Status.NOT_FINITE: _Message(
         "not finite",
-        "the function or a log density returned NaN or infinity.",
+        "the function or a log density returned NaN or infinity. A host_function's NaN is left out of the estimate, "
+        "which is then biased unless its failures are at random.",
         {
             "estimate": "Check the limits of the problem, and use log=True if values overflow. JAX_DEBUG_NANS=1 "
             "shows where.",
@@ -102,7 +104,9 @@ _MESSAGES = {
             "resume=, or raise steps or the learning rate. If it has levelled off below 1, too few draws count: raise "
             "n, or use a richer family, such as a Mixture.",
             "solve": "Either a tolerance was missed, or exploring saw mass that the final run may lack. Raise the "
-            "budget, loosen the tolerance, or pass peaks= near the mass.",
+            "budget, loosen the tolerance, or pass peaks= near the mass. An answer near 0 needs atol, and a "
+            "simulator's own noise should be an input.",
+            "weights": "The chains disagree, or drift. Run them for longer, and discard their warm-up.",
         },
     ),
     Status.ROUNDING: _Message(

@@ -38,6 +38,8 @@ class Facts(NamedTuple):
     normalized: bool = True
     fills_bounds: bool = True
     """Whether the density is known to be positive throughout `_bounds`."""
+    has_density: bool = True
+    """If not, `_log_density` is 0, which serves only where the law is its own proposal or that proposal's chart."""
 
 
 class Drawable(Pytree):
@@ -221,11 +223,20 @@ def _sample(distribution: Distribution, key: jax.Array, shape: tuple[int, ...]) 
 
 @jax.jit
 def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
+    require_density("log_prob", distribution)
     template = distribution._template()
     batch = batch_shape("x", x, template)
     flat = jax.tree.map(lambda leaf, like: leaf.reshape(math.prod(batch), *like.shape), x, template)
     flat = jax.tree.map(lambda a, like: a.astype(like.dtype) if like.dtype.kind == "f" else a, flat, template)
     return jax.vmap(distribution._log_prob)(flat).reshape(batch)
+
+
+def require_density(user: str, distribution: Drawable) -> None:
+    if not distribution._facts().has_density:
+        raise ValueError(
+            f"{user} needs a density, which a GaussianCopula with a discrete marginal does not have in closed form. "
+            "It can be a target for solve, or for estimate with no proposal or with the one that solve returns."
+        )
 
 
 def batch_shape(name: str, x: Tree, template: Tree) -> tuple[int, ...]:

@@ -9,12 +9,16 @@ import numpy as np
 
 from jaxis.core import checks, cube
 from jaxis.core.arrays import product
+from jaxis.core.gradients import without_derivative
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Numbers, Scalar, Tree, is_traced, statically
 from jaxis.distributions.base import Bounds, Distribution, Facts, NotInvertibleError, floats, saved
+from jaxis.distributions.counts import Count
+from jaxis.distributions.discrete import Bernoulli, Categorical
 from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.gaussian import MultivariateNormal, log_standard
 from jaxis.distributions.joint import Joint
+from jaxis.distributions.scipy_laws import HostCount
 
 _ROUNDING = 1e-5
 """Of a correlation matrix that was worked out in float32."""
@@ -22,9 +26,10 @@ _ROUNDING = 1e-5
 
 @saved
 class GaussianCopula(Distribution):
-    """A vector with the given continuous scalar `marginals`, each the quantile of one of some correlated normals.
+    """A vector with the given scalar `marginals`, each the quantile of one of some correlated normals.
 
-    `correlation` is that of the normals: a matrix, or one number for every pair.
+    `correlation` is that of the normals: a matrix, or one number for every pair. A discrete marginal is drawn as a
+    float, and leaves the copula with no `log_prob`.
     """
 
     marginals: list[Distribution]
@@ -46,7 +51,7 @@ class GaussianCopula(Distribution):
         return floats((len(self.marginals),))
 
     def _facts(self) -> Facts:
-        return self._apart()._facts()
+        return self._apart()._facts()._replace(has_density=not any(map(_is_discrete, self.marginals)))
 
     def _bounds(self) -> Bounds | None:
         bounds = self._apart()._bounds()
@@ -55,12 +60,14 @@ class GaussianCopula(Distribution):
     def _draw(self, noise: Noise) -> jax.Array:
         z = self._normals()._colour(noise.normal)
         # The cube's coordinates are folded, so an upper tail is as exact as a lower one.
-        return jnp.stack(self._apart()._draw(Noise(cube.from_normal(z), z, noise.pick)))
+        return jnp.stack(self._apart()._draw(Noise(cube.from_normal(z), z, noise.pick))).astype(z.dtype)
 
     def _to_normal(self, x: jax.Array) -> jax.Array:
         return self._normals()._whiten(self._apart()._to_normal(list(x)))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
+        if not self._facts().has_density:
+            return without_derivative(jnp.zeros(()), self)
         z = self._apart()._to_normal(list(x))
         return self._apart()._log_density(list(x)) + self._normals()._log_density(z) - log_standard(z)
 
@@ -77,15 +84,21 @@ class GaussianCopula(Distribution):
         return self._replace(marginals=self._apart()._widened(factor).distributions)
 
 
+def _is_discrete(law: Distribution) -> bool:
+    return isinstance(law, Bernoulli | Categorical | Count | HostCount)
+
+
 def _marginal(name: str, value: AnyLaw) -> Distribution:
     law = as_distribution(name, value)
     like = statically(lambda law: law._template(), law)
     if getattr(like, "shape", None) != ():
         raise ValueError(f"{name} must draw a scalar, but it is {law!r}")
+    if _is_discrete(law):
+        return law
     try:
         jax.eval_shape(lambda law, x: law._to_normal(x), law, like)
     except NotInvertibleError:
-        raise ValueError(f"{name} must be a continuous law of jaxis or SciPy, and no mixture, not {law!r}") from None
+        raise ValueError(f"{name} must be a law of jaxis or SciPy, and no mixture, not {law!r}") from None
     return law
 
 

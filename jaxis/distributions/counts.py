@@ -77,8 +77,8 @@ class Poisson(Count):
     rate: jax.Array
 
     def __init__(self, rate: Numbers) -> None:
-        what = f"be positive and at most {MOST_COUNT:.0e}"
-        self._set(rate=checks.satisfying("rate", rate, lambda rate: (rate > 0) & (rate <= MOST_COUNT), what))
+        what = f"lie between 0 and {MOST_COUNT:.0e}"
+        self._set(rate=checks.satisfying("rate", rate, lambda rate: (rate >= 0) & (rate <= MOST_COUNT), what))
 
     def _log_pmf(self, k: jax.Array) -> jax.Array:
         return _log_poisson(k, self.rate)

@@ -55,6 +55,11 @@ class Categorical(Distribution):
     def __init__(self, probs: Numbers) -> None:
         self._set(probs=checks.probabilities("probs", probs))
 
+    @property
+    def _shares(self) -> jax.Array:
+        """An optimiser that moves `probs` does not keep their sum."""
+        return self.probs / self.probs.sum(-1, keepdims=True)
+
     def _template(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.probs.shape[:-1], jnp.int32)
 
@@ -62,11 +67,11 @@ class Categorical(Distribution):
         return super()._facts()._replace(fills_bounds=False)
 
     def _draw(self, noise: Noise) -> jax.Array:
-        return pick_index(self.probs, cube.unfold(noise.cube).reshape(self.probs.shape[:-1]))
+        return pick_index(self._shares, cube.unfold(noise.cube).reshape(self.probs.shape[:-1]))
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         index = jnp.clip(x.astype(jnp.int32), 0, self.probs.shape[-1] - 1)
-        chosen = jnp.take_along_axis(safe_log(self.probs), index[..., None], -1)[..., 0]
+        chosen = jnp.take_along_axis(safe_log(self._shares), index[..., None], -1)[..., 0]
         return jnp.sum(jnp.where(index == x, chosen, -jnp.inf))
 
     def _coordinates(self) -> dict[str, jax.Array]:

@@ -84,6 +84,7 @@ class Joint(Distribution):
             needs_key=any(facts.needs_key for facts in each),
             normalized=all(facts.normalized for facts in each),
             fills_bounds=all(facts.fills_bounds for facts in each),
+            has_density=all(facts.has_density for facts in each),
         )
 
     def _bounds(self) -> Bounds | None:

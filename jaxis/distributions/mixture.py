@@ -21,6 +21,7 @@ from jaxis.distributions.base import (
     Facts,
     corners,
     pick_index,
+    require_density,
     reweighted,
     saved,
     shapes,
@@ -69,6 +70,11 @@ class Mixture(Distribution):
             for i in range(count)
         )
 
+    @property
+    def _shares(self) -> jax.Array:
+        """An optimiser that moves the weights does not keep their sum."""
+        return self.weights / self.weights.sum()
+
     def _samples(self) -> list[Distribution]:
         """One component of each stack."""
         return [jax.tree.map(lambda leaf: leaf[0], stack) for stack in self.stacks]
@@ -107,7 +113,7 @@ class Mixture(Distribution):
             strata = part._strata()
             return weight[None] if strata is None else weight * strata
 
-        weights = jnp.split(self.weights, list(itertools.accumulate(self.counts[:-1])))
+        weights = jnp.split(self._shares, list(itertools.accumulate(self.counts[:-1])))
         return jnp.concatenate([strata.ravel() for strata in self._per_stack(within, weights)])
 
     def _draw(self, noise: Noise) -> Tree:
@@ -119,19 +125,20 @@ class Mixture(Distribution):
             mask = (jnp.arange(len(leaf), dtype=jnp.int32) == index).reshape(-1, *[1] * (leaf.ndim - 1))
             return jnp.sum(jnp.where(mask, leaf, 0), 0).astype(leaf.dtype)
 
-        index, starts = pick_index(self.weights, noise.pick), jnp.cumsum(self.weights) - self.weights
+        shares = self._shares
+        index, starts = pick_index(shares, noise.pick), jnp.cumsum(shares) - shares
         (stack, *others), leaves = self.stacks, jax.tree.leaves(self.stacks)
         # Drawing from every Gaussian costs less than looking one up. For other laws it costs more.
         if not others and not isinstance(stack, Affine) and all(leaf.ndim <= 2 for leaf in leaves):
-            return draw(*jax.tree.map(lambda leaf: leaf[index], (stack, starts, self.weights)))
-        return jax.tree.map(choose, self._each(draw, starts, self.weights))
+            return draw(*jax.tree.map(lambda leaf: leaf[index], (stack, starts, shares)))
+        return jax.tree.map(choose, self._each(draw, starts, shares))
 
     def _log_parts(self, x: Tree) -> jax.Array:
         """Each component's log density."""
         return self._each(lambda part: part._log_prob(x))
 
     def _log_density(self, x: Tree) -> jax.Array:
-        terms = self._log_parts(x) + safe_log(self.weights)
+        terms = self._log_parts(x) + safe_log(self._shares)
         return log_add(*terms) if len(terms) == 2 else log_sum(terms)
 
     def _coordinates(self) -> dict[str, Tree]:
@@ -183,4 +190,6 @@ def _compatible(**arguments: Sequence[AnyLaw]) -> list[Distribution]:
         raise ValueError(f"{names} must draw points of one shape, not {' and '.join(found)}")
     if not all(part._facts().normalized for part in parts):
         raise ValueError(f"{names} must be normalised: a mixture's density needs each part's constant")
+    for part in parts:
+        require_density("a mixture", part)
     return parts

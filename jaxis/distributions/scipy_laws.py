@@ -3,8 +3,11 @@
 scipy.stats is slow to import, so its laws are known by their attributes.
 """
 
+import contextlib
+import functools
+import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,8 @@ import numpy as np
 
 from jaxis.core import checks, host
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Tree, float_type
+from jaxis.core.pytree import Static, Tree, float_type
+from jaxis.core.snapshots import Same, snapshot
 from jaxis.distributions.base import Bounds, Distribution, Facts
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Pareto, Shifted, Uniform, Weibull
 from jaxis.distributions.counts import Binomial, Poisson
@@ -48,6 +52,9 @@ _FROM_ZERO: dict[str, Callable[..., Elementwise]] = {
 }
 """From the shapes and the scale."""
 _COUNTS: dict[str, Callable[..., Distribution]] = {"bernoulli": Bernoulli, "poisson": Poisson, "binom": Binomial}
+_MOST_INTEGER, _NEVER = 2**30, 1e-6
+"""A law with more than about that chance of so large a count draws floats."""
+_ROOT_TOLERANCE = 1e-12
 _NEWER_NAMES = {"ppf": "icdf", "isf": "iccdf", "logsf": "logccdf"}
 """What the random variables of SciPy 1.15 call these methods."""
 
@@ -68,14 +75,30 @@ def converted(name: str, law: ScipyLaw) -> Distribution:
         raise TypeError(f"{name} must be a one-dimensional SciPy law, multivariate_normal or dirichlet, not {kind}")
     if np.isnan(law.support()).any():
         raise ValueError(f"{name} is a SciPy law whose parameters are out of their range")
-    return (hasattr(law, "dist") and _own(law)) or _on_host(law)
+    if _family(law) == "vonmises":  # SciPy repeats its density along the whole line.
+        law = sys.modules["scipy.stats"].vonmises_line(*law.args, **law.kwds)
+    with contextlib.suppress(ValueError):  # SciPy takes some parameters that jaxis's own laws do not, such as df=inf.
+        if _family(law) and (own := _own(law)):
+            return own
+    return _on_host(law)
+
+
+def _family(law: ScipyLaw) -> str | None:
+    """The name of a law that SciPy ships, and that its parameters fix."""
+    modules = ("scipy.stats._continuous_distns", "scipy.stats._discrete_distns")
+    kind = type(getattr(law, "dist", None))
+    return law.dist.name if kind.__module__ in modules and kind.__name__ != "rv_histogram" else None
+
+
+def _parameters(law: ScipyLaw) -> list[np.ndarray]:
+    """Its shapes, its location and its scale."""
+    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
+    return [np.asarray(given[name], float) for name in names]
 
 
 def _own(law: ScipyLaw) -> Distribution | None:
-    family = law.dist.name if type(law.dist).__module__.startswith("scipy.stats._") else None
-    names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
-    *shapes, loc, scale = (np.asarray(given[name], float) for name in names)
+    family, (*shapes, loc, scale) = _family(law), _parameters(law)
     if family in _LOCATED:
         return _LOCATED[family](*shapes, loc, scale)
     unmoved = not loc.ndim and not loc
@@ -89,14 +112,31 @@ def _own(law: ScipyLaw) -> Distribution | None:
 def _on_host(law: ScipyLaw) -> Distribution:
     low, high = checks.broadcast(*(checks.real("support", limit, infinite=True) for limit in law.support()))
     discrete = not hasattr(law, "logpdf") or any("Discrete" in kind.__name__ for kind in type(law).__mro__)
-    return (HostCount if discrete else HostLaw)._make(low=low, high=high, law=law)
+    held = Static(law, snapshot((_family(law), law.args, law.kwds)) if _family(law) else Same(law))
+    if discrete:
+        return HostCount._make(low=low, high=high, held=held, whole=_fits_integers(law))
+    return HostLaw._make(low=low, high=high, held=held)
+
+
+def _fits_integers(law: ScipyLaw) -> bool:
+    """Whether a discrete law's values are whole numbers, and all but never too large for 32 bits."""
+    listed = getattr(getattr(law, "dist", None), "xk", None)
+    with np.errstate(all="ignore"):
+        values = law.median() if listed is None else listed - listed[0] + law.support()[0]
+        far = listed is None and np.any(law.logpmf(_MOST_INTEGER) + np.log(_MOST_INTEGER) > np.log(_NEVER))
+    return bool(np.all(np.mod(values, 1) == 0) and np.all(np.abs(values) < _MOST_INTEGER) and not far)
 
 
 class _Called(Distribution):
     low: jax.Array
     high: jax.Array
-    law: ScipyLaw
-    _static = ("law",)
+    held: Static
+    """SciPy's law, known by its parameters, so that an equal one compiles nothing."""
+    _static: ClassVar[tuple[str, ...]] = ("held",)
+
+    @property
+    def law(self) -> ScipyLaw:
+        return self.held.value
 
     def __repr__(self) -> str:
         return f"scipy.stats.{self.law.dist.name}(...)" if hasattr(self.law, "dist") else str(self.law)
@@ -124,7 +164,13 @@ class _Called(Distribution):
 
 
 class HostLaw(_Called, Elementwise):
-    _static = ("law",)
+    _static = ("held",)
+
+    def _method(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        searches_each = _family(self.law) and "_ppf" not in vars(type(self.law.dist)) and not self.low.ndim
+        if name in ("ppf", "isf") and searches_each:
+            return functools.partial(_inverted, self.law, name == "isf")
+        return super()._method(name)
 
     def _bounds(self) -> Bounds:
         return self.low, self.high
@@ -136,10 +182,30 @@ class HostLaw(_Called, Elementwise):
         return self._at(self.law.logcdf, x), self._at(self._method("logsf"), x)
 
 
+def _inverted(law: ScipyLaw, upper: bool, tails: np.ndarray) -> np.ndarray:
+    """Quantiles by one search for all the points. SciPy's own makes one for each, a hundred times as slowly."""
+    from scipy.optimize import elementwise
+
+    def gap(x: np.ndarray, tail: np.ndarray) -> np.ndarray:
+        return tail - law.sf(x) if upper else law.cdf(x) - tail
+
+    wanted, quantiles = ~np.isnan(tails), np.full_like(tails, np.nan)
+    (low, high), args = law.support(), (tails[wanted],)
+    bracket = low, high
+    if np.isinf(bracket).any():
+        bracket = elementwise.bracket_root(gap, *law.ppf([0.25, 0.75]), xmin=low, xmax=high, args=args).bracket
+    found = elementwise.find_root(gap, bracket, args=args, tolerances={"xrtol": _ROOT_TOLERANCE})
+    # A tail may be too small for SciPy's formula to reach.
+    quantiles[wanted] = np.where(np.isnan(found.x), bracket[upper], found.x)
+    return quantiles
+
+
 class HostCount(_Called):
+    whole: bool
+    _static = ("held", "whole")
+
     def _template(self) -> jax.ShapeDtypeStruct:
-        points = getattr(getattr(self.law, "dist", None), "xk", 0)
-        return jax.ShapeDtypeStruct(self.low.shape, jnp.int32 if np.all(np.mod(points, 1) == 0) else float_type())
+        return jax.ShapeDtypeStruct(self.low.shape, jnp.int32 if self.whole else float_type())
 
     def _facts(self) -> Facts:
         return super()._facts()._replace(fills_bounds=False)
@@ -150,10 +216,13 @@ class HostCount(_Called):
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         def log_mass(k: np.ndarray) -> np.ndarray:
-            points = getattr(getattr(self.law, "dist", None), "xk", None)
-            if points is not None:  # Listed values may have been rounded to float32 on their way.
-                nearest = points[np.abs(k[..., None] - points).argmin(-1)]
-                k = np.where(np.isclose(k, nearest, rtol=1e-6, atol=0), nearest, k)
-            return self.law.logpmf(k)
+            if self.whole or not hasattr(self.law, "dist"):
+                return self.law.logpmf(k)
+            # The values may have been rounded to float32 on their way, and so are moved to the nearest that can be.
+            (*shapes, loc, _), listed = _parameters(self.law), getattr(self.law.dist, "xk", None)
+            nearest = np.round(k - loc) if listed is None else listed[np.abs((k - loc)[..., None] - listed).argmin(-1)]
+            return np.where(
+                np.isclose(k, nearest + loc, rtol=1e-6, atol=0), self.law.dist.logpmf(nearest, *shapes), -np.inf
+            )
 
         return jnp.sum(self._at(log_mass, x))

@@ -1,6 +1,7 @@
 """jaxis's own versions of other libraries' common laws, whose quantiles give `solve` its coordinates."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -48,9 +49,17 @@ def _twin(law: Law) -> Distribution | None:
     if type(law).__name__ not in _TWINS or not type(law).__module__.startswith(str(library_of(law))):
         return None
     build, names = _TWINS[type(law).__name__]
-    if not all(hasattr(law, name) for name in names.split()):
+    parameters = [_parameter(law, name) for name in names.split()]
+    if any(parameter is None for parameter in parameters):
         return None
-    parameters = [np.asarray(getattr(law, name)) for name in names.split()]
     if build is MultivariateNormal:
         return build(*parameters) if len(shape) == 1 else None
     return build(*(np.broadcast_to(parameter, shape) for parameter in parameters))
+
+
+def _parameter(law: Law, name: str) -> Any:
+    """TFP may hold a parameter's logarithm in its place."""
+    value, logarithm = getattr(law, name, None), getattr(law, f"log_{name}", None)
+    if value is not None:
+        return np.asarray(value)
+    return None if logarithm is None else np.exp(np.asarray(logarithm))

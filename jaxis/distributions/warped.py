@@ -141,7 +141,8 @@ class Warped(Wrapper):
         return self.chart._template()
 
     def _facts(self) -> Facts:
-        return self.base._facts()._replace(fills_bounds=self.chart._facts().fills_bounds)
+        chart = self.chart._facts()
+        return self.base._facts()._replace(fills_bounds=chart.fills_bounds, has_density=chart.has_density)
 
     def _bounds(self) -> Bounds | None:
         return self.chart._bounds()

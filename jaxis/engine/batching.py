@@ -39,7 +39,7 @@ class Batched:
         varying = [step for step in jaxprs.steps(program, [1] * len(program.invars)) if step.marks]
         steps = [step.equation for step in varying]
         widest = max(jaxprs.widest(varying), *(leaf.size for leaf in jax.tree.leaves(example)))
-        cpu = on_cpu()
+        cpu, self.calls_host = on_cpu(), jaxprs.calls_host(varying)
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
         self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
         """How many draws to work on at once."""

@@ -87,7 +87,9 @@ class Loop:
         self.batched = Batched(one, example, total_draws, point_set.groups)
         self.capacity = chunk_size or self.batched.capacity
         drawn = self.batched.result
-        self.form = Form(drawn.value, problem.log, self_normalized, controls, size(drawn.controls))
+        self.form = Form(
+            drawn.value, problem.log, self_normalized, controls, size(drawn.controls), self.batched.calls_host
+        )
         least = self.form.control_count + _SPARE_DRAWS
         if controls is not None and point_set.n < least:
             raise ValueError(f"with {self.form.control_count} controls, n must be at least {least}, not {point_set.n}")
@@ -118,6 +120,7 @@ class Loop:
         drawn = self.batched(arranged.noise)
         if arranged.log_factor is not None:
             drawn = drawn._replace(log_weight=drawn.log_weight + arranged.log_factor)
+        drawn, marks = terms.without_failures(self.form, drawn)
 
         def guess() -> jax.Array:
             own = terms.pivot(self.form, drawn)
@@ -131,7 +134,6 @@ class Loop:
         whole = count == self.points.n
         first_lane = 0 if whole else (start[0] % self.lanes).astype(jnp.int32)
         rows = terms.rows(self.form, drawn, pivot, arranged.log_factor, reduce)
-        marks = None if drawn.mark is None else moments.Marks(drawn.mark, drawn.log_weight)
         new = moments.of_chunk(rows, self.form.paired, membership, self.lanes, first_lane, marks, reduce)
         new = new if present is None else moments.among_all(new, present, self.points.groups)
         tally = Tally(new if before is None else moments.merge(before.moments, new), pivot)

@@ -60,6 +60,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
     raw, n, eps = tally.moments, float(points.n), float(np.finfo(float_type()).eps)
     xp = namespace(raw.mean)
     m = raw._replace(mean=raw.mean + raw.mean_rest)
+    m = _over_the_rest(m, n) if form.may_fail else m
     m = _without_controls(m, form, n) if form.control_count else m
     # Rounding in the log densities is shared by all draws, so no n averages it away.
     floor = eps * raw.magnitude * (_ROUNDINGS + xp.abs(raw.exponent * LOG_TWO) if doubts.weighted or form.log else 0.5)
@@ -88,10 +89,14 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
         "log_value": means.log_value,
         "rel_stderr": xp.where(means.hit, xp.maximum(means.relative_error, eps / 2), xp.inf),
     }
+    spoiled = raw.nonfinite > 0
     if form.boolean:  # A failed draw moves a probability by at most its weight.
         spoiled = raw.log_failed - log_total > xp.log(_NEGLIGIBLE * means.error) + means.exponent * LOG_TWO
+    if form.boolean and not form.may_fail:
         flat = {name: xp.where(spoiled, xp.nan, field) for name, field in flat.items()}
     usable = xp.all(xp.isfinite(raw.variance)) & xp.all(xp.isfinite(flat["value"]) | xp.isfinite(flat["log_value"]))
+    if form.may_fail:
+        usable &= ~xp.any(spoiled)
     status = (
         flag(Status.NO_HITS, ~xp.all(hit))
         | flag(Status.FEW_EFFECTIVE_DRAWS, (least_size > 0) & (least_size < LEAST_ESS))
@@ -106,6 +111,19 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
         "dof": xp.asarray(degrees_of_freedom(form, points), raw.mean.dtype),
         "status": status,
     }
+
+
+def _over_the_rest(m: Moments, n: float) -> Moments:
+    """The moments of the draws that did not fail. Those that did were counted as zeros."""
+    xp = namespace(m.mean)
+    growth, mean = n / (n - m.nonfinite), constant(m.mean)
+    from_zeros = (growth - 1) * xp.outer(mean, mean[len(mean) - m.covariance.shape[1] :])
+    return m._replace(
+        mean=growth * m.mean,
+        variance=growth * xp.maximum(m.variance - (growth - 1) * mean**2, 0),
+        covariance=growth * (m.covariance - from_zeros),
+        group_offset=growth * m.group_offset,
+    )
 
 
 def _plain_means(m: Moments, errors: Array, outputs: int) -> _Means:

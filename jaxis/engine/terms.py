@@ -19,7 +19,7 @@ from jaxis.diagnostics import rounding
 from jaxis.distributions.base import Bounds, Distribution, confine, shapes, unwrap
 from jaxis.distributions.mixture import Mixture
 from jaxis.engine import moments
-from jaxis.engine.moments import FAILED, ROUNDED, Rows
+from jaxis.engine.moments import FAILED, ROUNDED, Marks, Rows
 from jaxis.problems import Outcome, Problem
 
 GivenControls = str | tuple[Callable[[Tree], Tree], Tree]
@@ -70,7 +70,7 @@ class Drawn(NamedTuple):
     value: Tree
     controls: jax.Array | None = None
     point: Tree = None
-    mark: jax.Array | None = None
+    mark: Array | None = None
     """FAILED, ROUNDED or 0. None if no draw of this problem can be either."""
 
 
@@ -114,6 +114,8 @@ class Form(NamedTuple):
     self_normalized: bool
     controls: Controls | None = None
     control_count: int = 0
+    may_fail: bool = False
+    """Whether the values come from the host, where a NaN is a failed run of a simulator, and is left out."""
 
     @property
     def paired(self) -> int:
@@ -133,6 +135,17 @@ class Form(NamedTuple):
 def _values(drawn: Drawn) -> Array:
     xp = namespace(drawn.log_weight)
     return xp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in jax.tree.leaves(drawn.value)])
+
+
+def without_failures(form: Form, drawn: Drawn) -> tuple[Drawn, Marks | None]:
+    """The draws that count, and the marks of all. Those that failed on the host get no weight."""
+    xp, mark = namespace(drawn.log_weight), drawn.mark
+    if not form.may_fail:
+        return drawn, None if mark is None else Marks(mark, drawn.log_weight)
+    failed = xp.isnan(_values(drawn)).any(0) & (drawn.log_weight > -xp.inf)
+    mark = xp.where(failed, FAILED, _UNMARKED if mark is None else mark)
+    counted = drawn._replace(log_weight=xp.where(mark == FAILED, -xp.inf, drawn.log_weight))
+    return counted, Marks(mark, drawn.log_weight)
 
 
 def pivot(form: Form, drawn: Drawn) -> Array:

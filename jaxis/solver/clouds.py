@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxis.core.arrays import log_sum
 
+HIGHEST = 1e300
+"""A score that has overflowed is aimed at as if it were this."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Points:
@@ -55,6 +58,7 @@ class Aim(NamedTuple):
     def log_outputs(self, heights: np.ndarray) -> np.ndarray:
         if self.thresholds is None:
             return heights
+        heights = np.minimum(heights, HIGHEST)
         growth = 0 if self.mean_excesses is None else np.log1p((heights - self.thresholds) / self.mean_excesses)
         return np.where(heights > self.thresholds, growth, -np.inf)
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
 
-from jaxis.core import complexes, jaxprs
-from jaxis.core.placement import on_cpu
+from jaxis.core import complexes, debugging, jaxprs
+from jaxis.core.placement import has_float64, on_cpu
 from jaxis.core.pytree import float_type, in_float64, size, statically, unravel
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import LogBox, chart_width
@@ -46,7 +46,7 @@ class Evaluator:
         self._given, self._chart_of = problem, chart_of
         self._differentiable: dict[Slope, bool] = {}
         self._may_narrow = float_type() == np.float32
-        self._or_narrower(lambda: self._prepare(wide=True))
+        self._or_narrower(lambda: self._prepare(wide=has_float64() or not self._may_narrow))
 
     def _prepare(self, wide: bool) -> None:
         self.dtype = np.dtype(float if wide else np.float32)
@@ -62,8 +62,12 @@ class Evaluator:
         self._size_calls(traced.jaxpr.jaxpr)
 
     def _size_calls(self, program: Jaxpr) -> None:
-        varying = [step for step in jaxprs.steps(program, [0] * len(self._leaves) + [1]) if step.marks]
+        steps = jaxprs.steps(program, [0] * len(self._leaves) + [1])
+        if self._widened and any(step.equation.primitive.name == "random_bits" and not step.marks for step in steps):
+            raise TypeError("a fixed key draws other numbers in float64, so the function would be another one")
+        varying = [step for step in steps if step.marks]
         calls_back = any("callback" in step.equation.primitive.name for step in varying)
+        self.may_fail = jaxprs.calls_host(varying)
         most = power_of_two_below(_BATCH_NUMBERS / jaxprs.widest(varying))
         batch = min(self.budget.walkers, most)
         if on_cpu() and not calls_back:
@@ -84,6 +88,7 @@ class Evaluator:
         if self._may_narrow:
             with contextlib.suppress(Exception):  # Any other fault comes again in float32.
                 return attempt()
+            debugging.raise_interrupt()
             self._may_narrow = False
             self._prepare(wide=False)
             return None

@@ -9,7 +9,7 @@ from jaxis.core.arrays import shares
 from jaxis.distributions.base import Distribution
 from jaxis.problems import Risk, Shortfall
 from jaxis.solver import design_points, host_gaussian, modes, smc, space, splitting
-from jaxis.solver.clouds import Aim, Cloud
+from jaxis.solver.clouds import HIGHEST, Aim, Cloud
 from jaxis.solver.families import ellipsoids
 from jaxis.solver.host_gaussian import Gaussian
 from jaxis.solver.sampling import systematic
@@ -28,7 +28,7 @@ def explore(search: Search) -> None:
     if start is None:
         return
     assert search.aim.thresholds is not None
-    tails = np.asarray(problem.tail, float).ravel() if isinstance(problem, Risk) and first else None
+    tails = problem._upper_tails() if isinstance(problem, Risk) and first else None
     if tails is None:
         top, log_tail = search.aim.thresholds[search.aim.thresholds < np.inf].max(initial=-np.inf), -np.inf
     else:
@@ -87,6 +87,7 @@ def _aimed_at_tails(aim: Aim, cloud: Cloud, tails: np.ndarray, with_excess: bool
     if not with_excess:
         return aim._replace(thresholds=thresholds)
     thresholds = np.maximum(thresholds, scores[np.isfinite(scores)].min(initial=0) - 1)
+    scores = np.minimum(scores, HIGHEST)
     excesses = [np.average(scores[:end] - t, weights=weights[:end]) for end, t in zip(below, thresholds, strict=True)]
     return aim._replace(thresholds=thresholds, mean_excesses=np.array(excesses))
 

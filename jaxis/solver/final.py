@@ -8,18 +8,18 @@ import jax
 import numpy as np
 
 from jaxis.core.arrays import log_sum, on_host, shares
-from jaxis.core.pytree import Tree
+from jaxis.core.pytree import Tree, size
 from jaxis.diagnostics import rounding
-from jaxis.diagnostics.status import Status
+from jaxis.diagnostics.status import Status, flag
 from jaxis.engine.loop import Doubts
 from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
-from jaxis.problems import Risk
+from jaxis.problems import Probability, Quantile, Risk
 from jaxis.solver import layout, pilots, risk
 from jaxis.solver.evaluator import Evaluator
 from jaxis.solver.families.law import Law, Standard
 from jaxis.solver.ledger import Chunk, Ledger, Reservoir, outputs_of
-from jaxis.solver.programs import Values
+from jaxis.solver.programs import Values, heights_of
 from jaxis.solver.sampling import systematic
 from jaxis.solver.search import Search
 from jaxis.targets.regions import Region
@@ -42,6 +42,8 @@ _LONG_RUN = 2**18
 """A shorter one says too little about the rate to give up on."""
 _MEASURED_DRAWS, _FEWEST_MEASURED, _RANGE_IN_WIDTHS = 256, 8, 5
 """Resampled draws show the width of the mass, of which so many normal ones span about that many deviations."""
+_ENORMOUS = {"float64": math.log(1e30), "float32": math.log(1e12)}
+"""Well short of where a heavy tail's quantiles overflow."""
 _FAINT = 0.01
 """A point of the sample holds no mass if it has less than this share of an even weight."""
 
@@ -61,7 +63,8 @@ class Run(NamedTuple):
     fields: Fields
     """Those of an `Estimate`."""
     n: int
-    draws: tuple[Tree, np.ndarray]
+    draws: tuple[Tree, np.ndarray, np.ndarray | None]
+    """Points, log weights and signs."""
     log_integral: float
     """Of h."""
     forgiven: int
@@ -76,6 +79,7 @@ def tallied(
     aim, problem = search.aim, evaluator.problem
     ledger, reservoir = Ledger(evaluator, points), Reservoir(search.rng, evaluator.like.x)
     chunks: list[Chunk] = []
+    log_sizes_seen = []
     log_total, forgiven = -math.inf, 0
     for batch in batches:
         chunk = Chunk.of(batch.values, batch.log_s, batch.group)
@@ -87,12 +91,13 @@ def tallied(
         log_terms = np.nan_to_num(aim.log_h(seen) - batch.log_s, nan=-np.inf, neginf=-np.inf)
         log_total = np.logaddexp(log_total, log_sum(log_terms))
         log_sizes = 0 if ledger.self_normalized else aim._replace(mean_excesses=None).log_outputs(seen.heights).max(1)
-        reservoir.add((batch.values.x, seen.score), chunk.log_weight + log_sizes)
+        reservoir.add((batch.values.x, seen.score, _signs(evaluator, chunk)), chunk.log_weight + log_sizes)
+        log_sizes_seen.append(_log_far_and_all(evaluator, chunk))
         if isinstance(problem, Risk):
             chunks.append(chunk)
         else:
             ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
-    (x, scores), log_weights = reservoir.sample()
+    (x, scores, signs), log_weights = reservoir.sample()
     coarseness = _coarseness(search.rng, evaluator, x, log_weights)
     doubts = Doubts(weighted, coarseness=coarseness, dimension=evaluator.dimension)
     if isinstance(problem, Risk):
@@ -101,7 +106,30 @@ def tallied(
     else:
         fields = ledger.concluded(doubts)
     fields["nonfinite"] = fields["nonfinite"] + forgiven
-    return Run(fields, points.n, (x, log_weights), float(log_total) - math.log(points.n), int(forgiven))
+    log_far, log_all = log_sum(np.array(log_sizes_seen), 0)
+    fields["status"] |= flag(Status.HEAVY_TAIL, log_far - log_all > math.log(_FAINT))
+    return Run(fields, points.n, (x, log_weights, signs), float(log_total) - math.log(points.n), int(forgiven))
+
+
+def _signs(evaluator: Evaluator, chunk: Chunk) -> np.ndarray | None:
+    """Of the integrand, if it is one real number."""
+    plain = evaluator.event or evaluator.self_normalized or evaluator.problem.log
+    return None if plain or size(evaluator.like.value) > 1 else np.sign(1.0 * jax.tree.leaves(chunk.value)[0].ravel())
+
+
+def _log_far_and_all(evaluator: Evaluator, chunk: Chunk) -> np.ndarray:
+    """The terms' total, and that of the enormous values too rare to happen. An infinite mean is made of those.
+
+    Its estimate is otherwise finite and precise, since the floats end somewhere.
+    """
+    problem = evaluator.problem
+    if problem.log or isinstance(problem, Probability | Quantile):
+        return np.array([-np.inf, 0])
+    log_sizes = heights_of(chunk.value, False, len(chunk.log_weight)).max(1)
+    log_terms = np.nan_to_num(log_sizes + chunk.log_weight, nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
+    log_enormous = _ENORMOUS[evaluator.dtype.name]
+    far = (log_sizes > log_enormous) & (chunk.log_weight < -log_enormous)
+    return log_sum(np.array([np.where(far, log_terms, -np.inf), log_terms]))
 
 
 def _coarseness(rng: np.random.Generator, evaluator: Evaluator, x: Tree, log_weights: np.ndarray) -> float:

@@ -52,15 +52,16 @@ class Ledger:
 
     def __init__(self, evaluator: Evaluator, points: PointSet) -> None:
         self.problem, self.points = evaluator.problem, points
-        self.self_normalized = evaluator.self_normalized
+        self.self_normalized, self.may_fail = evaluator.self_normalized, evaluator.may_fail
         self.tally: Tally | None = None
 
     def add(self, chunk: Chunk, outputs: Tree) -> None:
         outputs = jax.tree.map(lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float), outputs)
         outputs = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), outputs)
-        drawn = terms.Drawn(chunk.log_weight, outputs)
+        drawn = terms.Drawn(chunk.log_weight, outputs, mark=chunk.mark)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), outputs)
-        self.form = terms.Form(shapes, self.problem.log, self.self_normalized)
+        self.form = terms.Form(shapes, self.problem.log, self.self_normalized, may_fail=self.may_fail)
+        drawn, marks = terms.without_failures(self.form, drawn)
         if self.tally is None:
             pivot, first = terms.pivot(self.form, drawn) if self.self_normalized else None, 0
         else:
@@ -68,7 +69,6 @@ class Ledger:
 
         present, lanes = np.unique(chunk.group), min(self.points.n, LANES)
         membership = 1.0 * (chunk.group[:, None] == present)
-        marks = None if chunk.mark is None else moments.Marks(chunk.mark, chunk.log_weight)
         rows = terms.rows(self.form, drawn, pivot)
         new = moments.of_chunk(rows, self.form.paired, membership, lanes, first % lanes, marks)
         new = moments.among_all(new, present, self.points.groups)

@@ -44,7 +44,9 @@ def enter_own_family(search: Search, key: jax.Array) -> None:
     problem, target = search.problem, search.space.chart
     allowance = search.budget.allow(_TUNING).left
     steps = min(max(allowance // _DRAWS_PER_STEP, _FEWEST_STEPS), _MOST_STEPS)
-    if allowance < 2 * steps or not jax.tree.leaves(target._coordinates()):
+    if allowance < 2 * steps or not jax.tree.leaves(target._coordinates()) or not target._facts().has_density:
+        return
+    if isinstance(problem, Risk) and problem.lower:
         return
     if isinstance(problem, Risk):
         thresholds = on_device(search.aim.thresholds)

@@ -2,7 +2,7 @@
 
 from jaxis.distributions.base import Distribution
 from jaxis.results import Estimate, result, static
-from jaxis.weighted import WeightedSample
+from jaxis.weighted.sample import WeightedSample
 
 
 @result
@@ -23,6 +23,10 @@ class Solution(Estimate):
     def spent(self) -> dict[str, int]:
         """The evaluations that went on exploring, on pilot runs and on the final run."""
         return dict(self.stages)
+
+    @property
+    def _draws(self) -> int:
+        return self.spent["final"]
 
     def _lines(self) -> list[str]:
         spent = ", ".join(f"{count:,} {stage}" for stage, count in self.stages)

@@ -31,7 +31,7 @@ from jaxis.solver.pilots import Trial
 from jaxis.solver.pool import Pool
 from jaxis.solver.search import Search
 from jaxis.solver.solution import Solution
-from jaxis.weighted import WeightedSample
+from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
@@ -152,13 +152,13 @@ def _solution(search: Search, chosen: Trial, run: Run, explored: int, *, doubtfu
         method += f" ({run.forgiven:,} of its draws overflowed far from the mass, and count as 0)"
     proposal = _exported(search, chosen)
     keyed = isinstance(chosen.law, Standard) and space.needs_key(proposal)
-    x, log_weights = run.draws
+    x, log_weights, signs = run.draws
     spent, piloted = search.budget.spent, search.piloted
     return Solution(
         **on_device(fields),
         evaluations=spent,
         proposal=proposal,
-        draws=on_device(WeightedSample._make(points=x, log_weights=log_weights, status=status, normalized=False)),
+        draws=on_device(WeightedSample._of(x, log_weights, status, normalized=False, signs=signs)),
         method=method,
         points="iid" if keyed else "sobol",
         stages=(("exploring", explored), ("pilot", piloted), ("final", spent - explored - piloted)),

@@ -93,8 +93,8 @@ def needs_key(law: Distribution) -> bool:
 
 
 def own_space(target: Distribution) -> Space:
-    width, like = statically(lambda law: (chart_width(law), law._template()), target)
-    discrete = any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(like))
+    width, like, facts = statically(lambda law: (chart_width(law), law._template(), law._facts()), target)
+    discrete = not facts.has_density or any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(like))
     return Space(target, np.ones(width), own=True, proper=True, discrete=discrete)
 
 

@@ -60,8 +60,9 @@ class Nested(Region):
 
     def _log_density(self, x: jax.Array) -> jax.Array:
         low, high = self._all_limits(x)
+        inside = jnp.where(jnp.any(jnp.isnan(low) | jnp.isnan(high)), jnp.nan, 0.0)
         slack = _ROUNDINGS * jnp.finfo(x.dtype).eps * jnp.abs(x)
-        return jnp.where(jnp.any((x < low - slack) | (x > high + slack) | (low >= high)), -jnp.inf, 0.0)
+        return jnp.where(jnp.any((x < low - slack) | (x > high + slack) | (low >= high)), -jnp.inf, inside)
 
     def _facts(self) -> Facts:
         return Facts(len(self.ends), fills_bounds=False)

@@ -13,6 +13,7 @@ from jaxis.core.arrays import on_device
 from jaxis.core.debugging import public
 from jaxis.core.functions import Function
 from jaxis.core.pytree import Tree, ravel, statically, unravel
+from jaxis.core.snapshots import snapshot
 from jaxis.distributions.base import Facts, floats
 from jaxis.distributions.foreign_supports import Law
 from jaxis.distributions.warped import Chart
@@ -35,7 +36,7 @@ def from_numpyro(model: Callable[..., Tree], *args: object, **kwargs: object) ->
     """
     if not callable(model):
         raise TypeError(f"model must be a function, not {model!r}")
-    return Model(functools.partial(model, *args, **kwargs))
+    return Model(_Call(model, args, kwargs))
 
 
 class Model(Unnormalized):
@@ -96,10 +97,25 @@ class _Constraining(Chart):
         return ~jnp.isnan(self._to_normal(x)).any()
 
 
+class _Call:
+    """Unlike a `partial`, it equals another of the same model and data, so that it compiles once."""
+
+    def __init__(self, model: Callable[..., Tree], args: tuple[object, ...], kwargs: dict[str, object]) -> None:
+        self.model, self.given = model, (args, kwargs)
+
+    def __call__(self) -> object:
+        args, kwargs = self.given
+        return self.model(*args, **kwargs)
+
+    def __hash__(self) -> int:
+        return hash(type(self.model))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Call) and snapshot(self) == snapshot(other)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Bound:
-    """Unlike a `partial`, it equals another of the same model, so that it compiles once."""
-
     function: Callable[..., Tree]
     model: Callable[[], object]
 
@@ -180,6 +196,9 @@ def _log_joint(model: Callable[[], object], values: Values) -> jax.Array:
         if site["type"] != "sample":
             continue
         law, value = site["fn"], jax.tree.map(jnp.asarray, site["value"])  # numpyro would test a number with NumPy.
+        # `obs_mask` makes a latent site for all the data. Its entries that are not used need a density too.
+        while _is_latent(site) and site["name"].endswith("_unobserved") and _is_masked(law):
+            law = law.base_dist
         total += jnp.sum(law.log_prob(value) * (1 if site["scale"] is None else site["scale"]))
         # Data too can lie outside a support, where that depends on a latent site.
         moves = _is_latent(site) or (bool(jax.tree.leaves(law.support)) and not _is_masked(law))

@@ -16,7 +16,7 @@ from jaxis.core.noise import Noise
 from jaxis.core.polynomials import log_add
 from jaxis.core.pytree import Tree, size
 from jaxis.core.reducing import Wanted
-from jaxis.distributions.base import Distribution, pick_index, unwrap
+from jaxis.distributions.base import Distribution, pick_index, require_density, unwrap
 from jaxis.distributions.joint import Joint
 from jaxis.distributions.vegas import Vegas
 from jaxis.distributions.warped import Warped
@@ -52,6 +52,7 @@ class Setting(NamedTuple):
         law, chart = proposal, None
         if isinstance(proposal, Warped):
             law, chart = proposal.base, lax.stop_gradient(proposal.chart)
+        require_density("tuning", law)
         return cls(problem, Integrand(problem.log, self_normalized), chart, objective, n, mesh), law
 
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxis import problems
 from jaxis.core import bits, checks
+from jaxis.core.compiling import Program
 from jaxis.core.gradients import slope_only, without_derivative
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Static, size
@@ -41,7 +42,7 @@ def loss(
     return _loss(key, problem, proposal, checks.count("n", n, 2, checks.MAX_KEPT), objectives.checked(objective))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(Program, static_argnums=(3, 4))
 def _loss(key: jax.Array, problem: Problem, proposal: Distribution, n: int, objective: Static) -> jax.Array:
     checks.at_most("n times the dimension", n * size(problem.target._template()), checks.MAX_KEPT)
     setting, law = batch.Setting.of(problem, proposal, objective.value, n)

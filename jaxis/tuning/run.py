@@ -136,7 +136,7 @@ class Tuning:
 
     def begin(self) -> State:
         law, adam = self._packed(self.start), jnp.zeros(0) if self.refines else self.default.begin()
-        kept = descent.begin(self.optimizer, self.coordinates) if self.optimizer else adam
+        kept: Tree = descent.begin(self.optimizer, self.coordinates) if self.optimizer else adam
         if self.resumed is not None:
             kept = _like(kept, self.resumed.optimizer_state)
         records = jnp.array(Progress(), float_type()), jnp.array(Bearings(), float_type())

@@ -108,7 +108,8 @@ def tune(
             if progress:
                 return _in_blocks(inputs, key, advance)
         fills_a_cpu = on_cpu() and mesh is None and settings.n * dimension >= _FULL_STEP
-        return (_in_turn if fills_a_cpu and is_batched((key, inputs[1:])) else compiled_tune)(*inputs, key)
+        in_turn = fills_a_cpu and is_batched((key, inputs[1:]))
+        return _in_turn(*inputs, key, small=True) if in_turn else compiled_tune(*inputs, key)
 
     tuned, nonfinite = run(problem)
     report("tune", tuned.status, nonfinite, problem, run)
@@ -143,7 +144,7 @@ def compiled_tune(tuning: Tuning, key: jax.Array) -> tuple[Tuned, jax.Array]:
     return tuning.finish(*tuning.steps(key, tuning.begin(), jnp.arange(tuning.settings.plan.total, dtype=jnp.int32)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(Program, static_argnums=0)
 def _in_turn(*arguments: Tree) -> tuple[Tuned, jax.Array]:
     return in_turn_under_vmap(lambda: compiled_tune(*arguments))
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,3 +58,22 @@ def test_curve_from_estimate(key):
     problem = jx.Probability(identity, jx.Normal(0, 1), thresholds)
     tuned = jx.tune(key, problem, freeze="scale", steps=200)
     assert_estimates(jx.estimate(key, problem, tuned.proposal, n=50_000), stats.norm.sf(thresholds), 0.03)
+
+
+@pytest.mark.parametrize("tail", [1 - 1e-6, [0.001, 0.999]])
+def test_quantiles_of_the_lower_tail(tail, key):
+    problem = jx.Quantile(lambda x: x.sum() / 2, jx.Normal(np.zeros(4), 1), tail)
+    assert_estimates(jx.solve(key, problem), stats.norm.isf(tail), 0.01)
+
+
+def test_a_quantile_beside_a_jump_has_an_error_that_reaches_across():
+    for seed in range(4):
+        result = jx.solve(jax.random.key(seed), jx.Quantile(jnp.floor, jx.Normal(0, 1), 0.02276), budget=20_000)
+        assert abs(result.value - 1) <= 4 * result.stderr <= 2
+
+
+@pytest.mark.parametrize("law", [jx.StudentT(1, 0, 1), jx.Pareto(0.8, 1)], ids=["cauchy", "pareto"])
+@pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
+def test_an_infinite_mean_is_flagged(law, key):
+    assert not jx.solve(key, jx.Shortfall(jnp.asarray, law, 0.01), budget=30_000).ok
+    assert not jx.solve(key, jx.Expectation(jnp.abs, law), budget=30_000).ok

@@ -182,3 +182,13 @@ def test_heavy_tailed_target_with_no_quantiles(key):
 
     target = jx.Custom(draw, jx.StudentT(3, 0, 1).log_prob)
     assert_estimates(jx.solve(key, jx.Probability(identity, target, 300), budget=50_000), stats.t(3).sf(300), 0.005)
+
+
+def test_a_signed_integrand_has_signed_bins(key):
+    result = jx.solve(key, jx.Integral(lambda x: jnp.sin(x) + 0.5, 0, 2 * np.pi), budget=50_000)
+    density = result.draws.histogram(4, (0, 2 * np.pi)).density
+    assert density[3] / density[0] == pytest.approx((np.pi / 4 - 1) / (np.pi / 4 + 1), abs=0.02)
+
+
+def test_an_integral_that_cancels_says_so(key):
+    assert "atol" in repr(jx.solve(key, jx.Integral(jnp.sin, 0, 2 * np.pi), budget=5000))

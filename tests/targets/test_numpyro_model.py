@@ -82,3 +82,21 @@ def test_scan_and_data_whose_support_moves(key):
 def test_discrete_site_is_refused_by_name():
     with pytest.raises(ValueError, match="discrete latent site 'coin'"):
         jx.from_numpyro(lambda: numpyro.sample("coin", dist.Bernoulli(0.5)))
+
+
+def test_missing_observations_and_a_second_target_of_one_model(key):
+    def model(y, seen):
+        mean = numpyro.sample("mean", dist.Normal(0, 1))
+        with numpyro.plate("rows", 3):
+            numpyro.sample("y", dist.Normal(mean, 1), obs=y, obs_mask=seen)
+
+    def solved(f):
+        target = jx.from_numpyro(model, np.array([3.0, 0, 3]), np.array([True, False, True]))
+        return jx.solve(key, jx.Expectation(f, target), budget=30_000)
+
+    result = solved(mean := lambda sites: sites["mean"])
+    assert_estimates(result, 2, 0.01)
+    assert abs(result.log_normalizer - stats.multivariate_normal([0, 0], 1 + np.eye(2)).logpdf([3, 3])) < 0.01
+    with Compilations() as compilations:
+        solved(mean)
+    assert compilations.count == 0

@@ -1,0 +1,1 @@
+"""Points with log weights, and what can be computed from them."""
