@@ -97,7 +97,7 @@ CASES = [
     (TypeError, "real logarithms", lambda: jx.estimate(KEY, jx.Expectation(lambda x: 1j * x, Z, log=True), n=10)),
     (ValueError, "correlation must be positive definite", lambda: jx.GaussianCopula([Z, Z, Z], -0.6)),
     (ValueError, "correlation must have ones", lambda: jx.GaussianCopula([Z, Z], 2 * np.eye(2))),
-    (ValueError, r"marginals\[1\] must be a continuous", lambda: jx.GaussianCopula([Z, jx.Poisson(1)], 0.1)),
+    (ValueError, r"marginals\[1\] must be a law of", lambda: jx.GaussianCopula([Z, jx.Mixture([Z, Z])], 0.1)),
     (ValueError, r"marginals\[0\] must draw a scalar", lambda: jx.GaussianCopula([PLANE, Z], 0.1)),
     (ValueError, "tail must lie strictly", lambda: jx.Quantile(identity, Z, 1)),
     (ValueError, "tail must lie strictly", lambda: jx.Shortfall(identity, Z, [0.1, 0])),
