@@ -13,7 +13,7 @@ import scipy.stats
 
 import jaxis
 from jaxis.distributions.warped import push
-from jaxis.solver.space import HALF_LINE_WIDTH, LINE_WIDTH
+from jaxis.solver.task.space import HALF_LINE_WIDTH, LINE_WIDTH
 
 
 class Answer(NamedTuple):

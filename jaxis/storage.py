@@ -163,6 +163,10 @@ def _decoded(node: Node, arrays: dict[str, Array]) -> Tree:
             return dict(_decoded(pair, arrays) for pair in pairs)
         case {"named": [str(module), str(name)], "fields": fields}:
             return _named_tuple(module, name, _decoded(fields, arrays))
+        case {"class": "Piecewise", "fields": fields} if "weights" not in fields:  # Before version 3 it had one layer.
+            old = {field: _decoded(value, arrays) for field, value in fields.items()}
+            layers = {"log_heights": old["log_heights"][..., None, :, :], "weights": np.ones_like(old["unit"][..., :1])}
+            return _built("Piecewise", old | layers)
         case {"class": name, "fields": fields} if name in SAVED and set(fields) == set(SAVED[name]._fields):
             return _built(name, {field: _decoded(value, arrays) for field, value in fields.items()})
     raise ValueError("the manifest has an unknown entry")
@@ -198,7 +202,7 @@ def _fault(kind: str, fields: dict[str, Tree]) -> str | None:
     if "low" in fields and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a < b), fields["low"], fields["high"])):
         return f"{kind}.low must be below high"
     if kind == "Piecewise":
-        totals = masses(fields["knots"], fields["log_heights"]).sum(-1)
+        totals = masses(fields["knots"][..., None, :, :], fields["log_heights"]).sum(-1)
         if np.any(np.abs(totals - 1) > _SUM_TOLERANCE):
             return "Piecewise.log_heights must give a mass of 1"
     if kind == "Autoregressive" and sorted(fields["order"]) != list(range(fields["centre"].shape[-1])):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxis as jx
-from jaxis.solver.budget import Budget
-from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.space import space_of
+from jaxis.solver.task.budget import Budget
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.space import space_of
 
 ROOT = Path(__file__).parent.parent
 

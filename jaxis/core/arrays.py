@@ -31,6 +31,11 @@ def product(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def squared_length(x: Array) -> Array:
+    """Along the last axis."""
+    return np.einsum("...i,...i->...", x, x) if namespace(x) is np else jnp.sum(x * x, -1)
+
+
 @assume_continuous
 def safe_log(x: Array) -> Array:
     """log x, with a finite gradient at 0."""

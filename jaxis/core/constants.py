@@ -35,6 +35,13 @@ def traced_apart(
     return traced, shapes
 
 
+def called_apart(function: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """`function(x)`, within a trace in float64 while the user's own code is in float32."""
+    traced, shapes = traced_apart(function, x, thoroughly=True)
+    leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(x))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
 def _nested(program: core.ClosedJaxpr | core.Jaxpr) -> Iterator[core.ClosedJaxpr]:
     if isinstance(program, core.ClosedJaxpr):
         yield program

@@ -14,6 +14,7 @@ import scipy.special
 from jax import lax
 
 from jaxis.core import polynomials
+from jaxis.core.arrays import Array, namespace
 from jaxis.core.bits import Words
 from jaxis.core.pytree import float_type
 
@@ -37,20 +38,24 @@ def unfold(folded: jax.Array) -> jax.Array:
     return jnp.where(folded < 0, jnp.minimum(folded + 1, 1 - jnp.finfo(folded.dtype).epsneg), folded)
 
 
-def fold(below: jax.Array, above: jax.Array) -> jax.Array:
+def fold(below: Array, above: Array) -> Array:
     """The folded coordinate that has probability `below` under it and `above` over it."""
-    tiny = jnp.finfo(below.dtype).tiny
-    return jnp.where(below <= above, jnp.maximum(below, tiny), -jnp.maximum(above, tiny))
+    xp = namespace(below, above)
+    tiny = xp.finfo(below.dtype).tiny
+    return xp.where(below <= above, xp.maximum(below, tiny), -xp.maximum(above, tiny))
 
 
-def tails(folded: jax.Array) -> tuple[jax.Array, jax.Array]:
+def tails(folded: Array) -> tuple[Array, Array]:
     """u and 1 - u, each to full relative precision."""
-    return jnp.where(folded < 0, 1 + folded, folded), jnp.where(folded < 0, -folded, 1 - folded)
+    xp = namespace(folded)
+    return xp.where(folded < 0, 1 + folded, folded), xp.where(folded < 0, -folded, 1 - folded)
 
 
-def from_normal(z: jax.Array) -> jax.Array:
-    tail = jnp.maximum(0.5 * lax.erfc(jnp.abs(z) * math.sqrt(0.5)), jnp.finfo(z.dtype).tiny)
-    return jnp.where(z > 0, -tail, tail)
+def from_normal(z: Array) -> Array:
+    xp = namespace(z)
+    tail = scipy.special.ndtr(-abs(z)) if xp is np else 0.5 * lax.erfc(jnp.abs(z) * math.sqrt(0.5))
+    tail = xp.maximum(tail, xp.finfo(z.dtype).tiny)
+    return xp.where(z > 0, -tail, tail)
 
 
 def to_far_normal(folded: jax.Array) -> jax.Array:
@@ -59,12 +64,14 @@ def to_far_normal(folded: jax.Array) -> jax.Array:
     return jnp.where(folded < 0, -z, z)
 
 
-@jax.jit
-def to_normal(folded: jax.Array) -> jax.Array:
-    """The normal quantile of a coordinate made from random bits, to a few units in the last place.
+def to_normal(folded: Array) -> Array:
+    """The normal quantile of a coordinate made from random bits, to a few units in the last place."""
+    return np.copysign(scipy.special.ndtri(abs(folded)), -folded) if namespace(folded) is np else _to_normal(folded)
 
-    One branch-free polynomial, for speed (docs/benchmarks.md). In float32 its draws reach 6.3.
-    """
+
+@jax.jit
+def _to_normal(folded: jax.Array) -> jax.Array:
+    """One branch-free polynomial, for speed (docs/benchmarks.md). In float32 its draws reach 6.3."""
     least, degree = _SHAPE[folded.dtype.name]
     coefficients, shift, stretch = _quantile_polynomial(least, degree)
     tail = jnp.maximum(jnp.abs(folded), least)

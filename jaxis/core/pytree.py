@@ -231,7 +231,9 @@ def size(tree: Tree) -> int:
 
 def ravel(tree: Tree) -> jax.Array:
     """Every number of a pytree, in one vector."""
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    leaves = jax.tree.leaves(tree)
+    xp: Any = np if all(type(leaf) is np.ndarray for leaf in leaves) else jnp
+    return xp.concatenate([xp.ravel(leaf) for leaf in leaves])
 
 
 def unravel(flat: jax.Array | np.ndarray, like: Tree) -> Tree:
@@ -257,6 +259,18 @@ def statically(question: Callable[..., T], *trees: Tree) -> T:
     answers = []
     jax.eval_shape(lambda *traced: answers.append(question(*traced)), *trees)
     return answers[0]
+
+
+def remembered(question: Callable[[Tree], T], tree: Tree) -> T:
+    """`statically`, which takes a millisecond, asked only once for each structure. `question` must not be a lambda."""
+    leaves, structure = jax.tree.flatten(tree)
+    types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _answer(question, structure, types, float_type())
+
+
+@functools.lru_cache(256)
+def _answer(question: Callable[[Tree], Any], structure: Any, types: tuple[Tree, ...], _: np.dtype) -> Any:
+    return statically(question, jax.tree.unflatten(structure, types))
 
 
 def is_batched(tree: Tree) -> bool:

@@ -80,6 +80,6 @@ def at_a_limit(x: Tree, bounds: Bounds) -> jax.Array:
     def on_any_axis(x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
         if not jnp.issubdtype(x.dtype, jnp.floating):
             return jnp.array(False)
-        return jnp.any((x <= inward(low, 1, x.dtype)) | (x >= inward(high, -1, x.dtype)))
+        return jnp.any((x <= inward(jnp.asarray(low, x.dtype), 1)) | (x >= inward(jnp.asarray(high, x.dtype), -1)))
 
     return functools.reduce(jnp.logical_or, jax.tree.leaves(jax.tree.map(on_any_axis, x, *bounds)))

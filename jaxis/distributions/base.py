@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis.core import bits, checks, noise
-from jaxis.core.arrays import Array, namespace
+from jaxis.core.arrays import Array, constant, namespace
 from jaxis.core.debugging import public
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
@@ -291,16 +291,17 @@ def interior_point(low: Array, high: Array) -> Array:
     return xp.where(has_high, xp.where(has_low, low / 2 + high / 2, beside_high), beside_low)
 
 
-def strictly_within(x: jax.Array, low: Scalar, high: Scalar) -> jax.Array:
+def strictly_within(x: Array, low: Scalar, high: Scalar) -> Array:
     """Keeps rounding from putting a draw on a limit, where the integrand may be singular."""
-    return jnp.clip(x, inward(low, 1, x.dtype), inward(high, -1, x.dtype))
+    return jnp.clip(x, inward(jnp.asarray(low, x.dtype), 1), inward(jnp.asarray(high, x.dtype), -1))
 
 
-def inward(limit: Scalar, sign: int, dtype: np.dtype) -> jax.Array:
+def inward(limit: Array, sign: int) -> Array:
     """The float next to a limit, above it or below it as `sign` says."""
-    limit, info = jax.lax.stop_gradient(jnp.asarray(limit, dtype)), jnp.finfo(dtype)
-    gap = jnp.maximum(jnp.abs(limit) * info.epsneg * 1.01, info.tiny)
-    return jnp.where(jnp.isfinite(limit), limit + sign * gap, limit)
+    xp, limit = namespace(limit), constant(limit)
+    info = xp.finfo(limit.dtype)
+    gap = xp.maximum(xp.abs(limit) * info.epsneg * 1.01, info.tiny)
+    return limit + sign * xp.where(xp.isfinite(limit), gap, 0)
 
 
 def shifted(value: jax.Array, step: jax.Array | None, unit: Scalar = 1) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
 
 from jaxis.core import checks
-from jaxis.core.arrays import product
+from jaxis.core.arrays import Array, product, squared_length
 from jaxis.core.gradients import reciprocal
 from jaxis.core.linalg import cholesky, inverse_lower
 from jaxis.core.noise import Noise
@@ -20,9 +20,9 @@ from jaxis.distributions.elementwise import Elementwise, Tails
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def log_standard(z: jax.Array) -> jax.Array:
-    """The standard normal log density of a vector."""
-    return -0.5 * jnp.sum(z * z) - z.size * LOG_ROOT_TWO_PI
+def log_standard(z: Array) -> Array:
+    """The standard normal log density of a vector, or on the host of each row."""
+    return -0.5 * squared_length(z) - z.shape[-1] * LOG_ROOT_TWO_PI
 
 
 def stretched(lower: jax.Array, step: jax.Array | None) -> jax.Array:

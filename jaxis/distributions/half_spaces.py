@@ -1,14 +1,18 @@
-"""The law that `solve` draws from when an event has design points."""
+"""The law that `solve` draws from when an event has design points. Its formulas serve the host and the device."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax.scipy.special import log_ndtr
 
 from jaxis.core import cube
-from jaxis.core.arrays import Array, log_sum, namespace, product, safe_log
+from jaxis.core.arrays import Array, namespace, product, safe_log
 from jaxis.core.noise import Noise
 from jaxis.distributions.base import Distribution, Facts, floats, pick_index, saved
 from jaxis.distributions.gaussian import Normal, log_standard
+
+_STANDARD = Normal._make(loc=0, scale=1)
 
 
 @saved
@@ -31,18 +35,32 @@ class HalfSpaces(Distribution):
     def _strata(self) -> jax.Array:
         return self.weights
 
-    def _draw(self, noise: Noise) -> jax.Array:
-        index = pick_index(self.weights, noise.pick)
-        log_tail = jnp.log(cube.tails(noise.cube[0])[1]) + log_ndtr(-self.cuts).ravel()[index]
-        along = Normal._make(loc=0, scale=1)._quantile(log_tail, jnp.array(True))
-        # Rounding must not put a draw on the near side of its own plane.
-        along = jnp.maximum(along, self.cuts.ravel()[index] + 1e3 * jnp.finfo(along.dtype).eps)
-        return turned(noise.normal.at[0].set(along), self.normals[index // self.cuts.shape[1]])
+    def _log_tails(self) -> Array:
+        return (scipy.special.log_ndtr if namespace(self.cuts) is np else log_ndtr)(-self.cuts)
 
-    def _log_density(self, x: jax.Array) -> jax.Array:
-        beyond = product(self.normals, x)[:, None] > self.cuts
-        log_heights = safe_log(self.weights) - log_ndtr(-self.cuts).ravel()
-        return log_standard(x) + log_sum(jnp.where(beyond.ravel(), log_heights, -jnp.inf))
+    def _carried(self, z: Array, above: Array, index: Array) -> Array:
+        """Normals, with the first replaced by one that has the share `above` of the part `index` beyond it."""
+        xp = namespace(z)
+        log_tail = xp.log(above) + self._log_tails().ravel()[index]
+        along = -scipy.special.ndtri_exp(log_tail) if xp is np else _STANDARD._quantile(log_tail, jnp.array(True))
+        # Rounding must not put a draw on the near side of its own plane.
+        along = xp.maximum(along, self.cuts.ravel()[index] + 1e3 * xp.finfo(along.dtype).eps)
+        return turned(xp.concatenate([along[..., None], z[..., 1:]], -1), self.normals[index // self.cuts.shape[1]])
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        return self._carried(noise.normal, cube.tails(noise.cube[0])[1], pick_index(self.weights, noise.pick))
+
+    def _heights(self) -> tuple[Array, Array]:
+        """What each cut adds to the density over the standard normal's, in units of exp of the second result."""
+        log_heights = safe_log(self.weights).reshape(self.cuts.shape) - self._log_tails()
+        return namespace(log_heights).exp(log_heights - log_heights.max()), log_heights.max()
+
+    def _log_density(self, x: Array) -> Array:
+        along, (heights, log_unit) = product(x, self.normals.T), self._heights()
+        total = sum(
+            product((along > cuts).astype(x.dtype), added) for cuts, added in zip(self.cuts.T, heights.T, strict=True)
+        )
+        return log_standard(x) + log_unit + safe_log(total)
 
 
 def turned(z: Array, normal: Array) -> Array:

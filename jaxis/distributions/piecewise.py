@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.arrays import Array, namespace
-from jaxis.core.noise import Noise
-from jaxis.distributions.base import Distribution, Facts, floats, saved
+from jaxis.core.arrays import Array, log_sum, namespace, safe_log
+from jaxis.core.noise import Noise, Stage, buffered, fused
+from jaxis.distributions.base import Distribution, Facts, floats, pick_index, saved
 
 _LEVEL = 1e-6
 """A segment that rises by less is taken to rise by this much, which avoids 0 / 0."""
@@ -13,9 +13,10 @@ _LEVEL = 1e-6
 
 @saved
 class Piecewise(Distribution):
-    """On each axis, asinh((x - centre) / unit) has a log density that is linear between knots.
+    """On each axis, t = asinh((x - centre) / unit) has a log density that is linear between knots.
 
-    So it is smooth enough for Sobol points, and its tails fall as powers.
+    So it is smooth enough for Sobol points, and its tails fall as powers. It is a mixture of a few such *layers*, which
+    share their knots, so that the segment that a draw fell in gives its density under all of them.
     """
 
     centre: jax.Array
@@ -23,7 +24,9 @@ class Piecewise(Distribution):
     knots: jax.Array
     """Shape (d, k)."""
     log_heights: jax.Array
-    """At the knots, normalised."""
+    """At the knots, normalised. Shape (layers, d, k)."""
+    weights: jax.Array
+    """Of the layers."""
 
     def _template(self) -> jax.ShapeDtypeStruct:
         return floats(self.centre.shape)
@@ -31,16 +34,87 @@ class Piecewise(Distribution):
     def _facts(self) -> Facts:
         return Facts(len(self.centre), fills_bounds=False)
 
-    def _draw(self, noise: Noise) -> jax.Array:
-        upper = noise.cube < 0  # The upper half is drawn from its own end, where floats are dense.
-        knots = jnp.where(upper[:, None], -self.knots[:, ::-1], self.knots)
-        log_heights = jnp.where(upper[:, None], self.log_heights[:, ::-1], self.log_heights)
-        t = jax.vmap(quantile)(knots, log_heights, jnp.abs(noise.cube))
-        return self.centre + self.unit * jnp.sinh(jnp.where(upper, -t, t))
+    def _strata(self) -> jax.Array:
+        return self.weights
 
-    def _log_density(self, x: jax.Array) -> jax.Array:
-        y = (x - self.centre) / self.unit
-        return jnp.sum(jax.vmap(log_pdf)(self.knots, self.log_heights, y) - jnp.log(self.unit))
+    def _placed(self, folded: Array, layer: Array, stage: Stage = fused) -> tuple[Array, Array]:
+        """On each axis, the segment that a coordinate of the cube falls in, among all, and how far through it."""
+        xp, (d, count) = namespace(folded), self.knots[:, 1:].shape
+        # The upper half is drawn from its own end, where floats are dense.
+        each, rises = masses(self.knots, self.log_heights), _rises(self.log_heights)
+        each, rises = xp.stack([each, each[..., ::-1]]), xp.stack([rises, -rises[..., ::-1]])
+        starts = xp.concatenate([xp.zeros_like(each[..., :1]), xp.cumsum(each, -1)[..., :-1]], -1)
+        upper, axes = folded < 0, xp.arange(d)
+        first = ((upper * len(self.weights) + layer[..., None]) * d + axes) * count
+        found = stage(lambda: _search(starts, first, count, abs(folded)))
+        start, mass, rise, growth = stage(
+            lambda: [_at(table, found) for table in (starts, each, rises, xp.expm1(rises))]
+        )
+        through = xp.log1p(xp.clip((abs(folded) - start) / mass, 0, 1) * growth) / rise
+        through = xp.minimum(through, 1)
+        return axes * count + xp.where(upper, count - 1 - (found - first), found - first), xp.where(
+            upper, 1 - through, through
+        )
+
+    def _located(self, x: Array) -> tuple[Array, Array, Array]:
+        """The same for a point, and its t."""
+        xp, (d, count) = namespace(x), self.knots[:, 1:].shape
+        t = xp.arcsinh((x - self.centre) / self.unit)
+        segment = _search(self.knots[:, :-1], xp.arange(d) * count, count, t)
+        return segment, (t - _at(self.knots[:, :-1], segment)) / _at(xp.diff(self.knots), segment), t
+
+    def _point(self, t: Array) -> Array:
+        return self.centre + self.unit * namespace(t).sinh(t)
+
+    def _log_layers(self, segment: Array, through: Array, t: Array) -> Array:
+        """Each layer's part of the density, along a first axis."""
+        xp = namespace(t)
+        log_stretch = (xp.log(xp.cosh(t)) + xp.log(self.unit)).sum(-1)
+        heights = [_interpolated(layer, segment, through).sum(-1) for layer in self.log_heights]
+        return xp.stack(
+            [height + share - log_stretch for height, share in zip(heights, safe_log(self.weights), strict=True)]
+        )
+
+    def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
+        layer = pick_index(self.weights, noise.pick)
+        segment, through = buffered(lambda: self._placed(noise.cube, layer, buffered))
+        t = buffered(lambda: _interpolated(self.knots, segment, through))
+        return self._point(t), log_sum(self._log_layers(segment, through, t), 0)
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        return self._draw_scored(noise)[0]
+
+    def _carried(self, folded: Array, layer: Array) -> Array:
+        return self._point(_interpolated(self.knots, *self._placed(folded, layer)))
+
+    def _log_parts(self, x: Array) -> Array:
+        segment, through, t = self._located(x)
+        inside = ((through >= -_ROUNDING) & (through <= 1 + _ROUNDING)).all(-1)
+        return namespace(x).where(inside, self._log_layers(segment, through, t), -jnp.inf)
+
+    def _log_density(self, x: Array) -> Array:
+        return log_sum(self._log_parts(x), 0)
+
+
+_ROUNDING = 1e-4
+"""A point on the last knot may seem to lie this share of a segment past it."""
+
+
+def _at(table: Array, index: Array) -> Array:
+    return table.ravel().take(index, mode="clip")
+
+
+def _interpolated(at_knots: Array, segment: Array, through: Array) -> Array:
+    return _at(at_knots[:, :-1], segment) + through * _at(namespace(at_knots).diff(at_knots), segment)
+
+
+def _search(table: Array, first: Array, count: int, value: Array) -> Array:
+    """The last of `count` rising entries from `first` on that is at most `value`, or else the first."""
+    found = first
+    while count > 1:
+        half = count // 2
+        found, count = found + half * (_at(table, found + half) <= value), count - half
+    return found
 
 
 def _rises(log_heights: Array) -> Array:
@@ -53,18 +127,3 @@ def masses(knots: Array, log_heights: Array) -> Array:
     """Of the segments, along the last axis."""
     xp, falls = namespace(knots), -abs(_rises(log_heights))
     return xp.diff(knots) * xp.exp(xp.maximum(log_heights[..., 1:], log_heights[..., :-1])) * xp.expm1(falls) / falls
-
-
-def quantile(knots: Array, log_heights: Array, u: Array) -> Array:
-    """For one axis, in the coordinate of its knots."""
-    xp, each = namespace(knots, u), masses(knots, log_heights)
-    starts = xp.concatenate([xp.zeros(1), xp.cumsum(each)[:-1]])
-    index = xp.searchsorted(starts, u, side="right") - 1
-    through, rises = xp.clip((u - starts[index]) / each[index], 0, 1), _rises(log_heights)
-    return knots[index] + (xp.diff(knots) / rises)[index] * xp.log1p(through * xp.expm1(rises)[index])
-
-
-def log_pdf(knots: Array, log_heights: Array, y: Array) -> Array:
-    """For one axis, at y = sinh(t)."""
-    xp = namespace(knots, y)
-    return xp.interp(xp.arcsinh(y), knots, log_heights, left=-xp.inf, right=-xp.inf) - xp.log1p(y * y) / 2

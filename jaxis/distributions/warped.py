@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core import cube
+from jaxis.core.arrays import Array, namespace
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, ravel, size, unravel
 from jaxis.distributions.base import Bounds, Distribution, Facts, Wrapper, floats, saved, strictly_within
@@ -57,13 +58,14 @@ class Box(Chart):
     def _bounds(self) -> Bounds:
         return self.low, self.high
 
-    def _axes(self) -> tuple[jax.Array, ...]:
+    def _axes(self) -> tuple[Array, ...]:
         """For each axis: is it finite; is it a half-line; the points it runs between; its signed length."""
-        low, high, centre = ravel(self.low), ravel(self.high), ravel(self.centre)
-        finite, half = jnp.isfinite(low) & jnp.isfinite(high), jnp.isfinite(low) ^ jnp.isfinite(high)
-        start = jnp.where(jnp.isfinite(low), low, jnp.where(half, high, centre))
-        end = jnp.where(finite, high, centre)
-        return finite, half, start, end, jnp.where(finite | half, end - start, ravel(self.unit))
+        low, high, centre, unit = map(ravel, (self.low, self.high, self.centre, self.unit))
+        xp = namespace(low)
+        finite, half = xp.isfinite(low) & xp.isfinite(high), xp.isfinite(low) ^ xp.isfinite(high)
+        start = xp.where(xp.isfinite(low), low, xp.where(half, high, centre))
+        end = xp.where(finite, high, centre)
+        return finite, half, start, end, xp.where(finite | half, end - start, unit)
 
     def _half_line(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The distance from the limit, in units of the length, and the logarithm of its slope."""
@@ -74,14 +76,22 @@ class Box(Chart):
         bent = jnp.maximum(distance / _BEND, jnp.finfo(distance.dtype).tiny)
         return bent + jnp.log(-jnp.expm1(-bent) * _BEND)
 
+    def _along_axes(self, z: Array) -> tuple[Array, Array]:
+        """Each coordinate of the point, and its log |dx/dz|. It serves the host too, where `z` may be many rows."""
+        xp, (finite, half, start, end, length) = namespace(z), self._axes()
+        along, log_slope = z, xp.zeros_like(z)
+        if xp is jnp or half.any():
+            distance, log_stretch = self._half_line(xp.where(half, z, 0))
+            along, log_slope = xp.where(half, distance, along), xp.where(half, log_stretch, 0)
+        if xp is jnp or finite.any():  # Each half of an axis is measured from its own end.
+            along = xp.where(finite, cube.from_normal(z), along)
+            log_slope = xp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, log_slope)
+            start = xp.where(finite & (z > 0), end, start)
+        return start + length * along, log_slope + xp.log(xp.abs(length))
+
     def _push(self, z: jax.Array) -> tuple[Tree, jax.Array]:
-        finite, half, start, end, length = self._axes()
-        folded, (distance, log_stretch) = cube.from_normal(z), self._half_line(jnp.where(half, z, 0))
-        along = jnp.where(finite, folded, jnp.where(half, distance, z))
-        x = jnp.where(finite & (folded < 0), end, start) + length * along
-        log_slope = jnp.where(finite, -z * z / 2 - LOG_ROOT_TWO_PI, jnp.where(half, log_stretch, 0))
-        x = strictly_within(x, ravel(self.low), ravel(self.high))
-        return unravel(x, self.low), jnp.sum(log_slope + jnp.log(jnp.abs(length)))
+        x, log_slopes = self._along_axes(z)
+        return unravel(strictly_within(x, ravel(self.low), ravel(self.high)), self.low), jnp.sum(log_slopes)
 
     def _to_normal(self, x: Tree) -> jax.Array:
         finite, half, start, end, length = self._axes()
@@ -97,9 +107,15 @@ class LogBox(Box):
     reach: jax.Array
     """Shape (d,)."""
 
-    def _half_line(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        below = jnp.minimum(z, self.reach)
-        return jnp.exp(below) * (1 + (z - below)), below
+    def _half_line(self, z: Array) -> tuple[Array, Array]:
+        below = namespace(z).minimum(z, self.reach)
+        return namespace(z).exp(below) * (1 + (z - below)), below
+
+    def _pulled(self, z: Array, slope: Array, with_jacobian: bool) -> Array:
+        """A gradient in x as one in z, with that of the log Jacobian if it is wanted."""
+        xp, (finite, half, _, _, length) = namespace(z), self._axes()
+        of_jacobian = xp.where(finite, -z, half & (z < self.reach))
+        return slope * xp.sign(length) * xp.exp(self._along_axes(z)[1]) + with_jacobian * of_jacobian
 
     def _from_half_line(self, distance: jax.Array) -> jax.Array:
         below = jnp.minimum(jnp.log(jnp.maximum(distance, jnp.finfo(distance.dtype).tiny)), self.reach)
@@ -164,8 +180,36 @@ class Warped(Wrapper):
 
 
 @saved
+class Stretched(Wrapper):
+    """A law on the unit cube, stretched to the finite box from `low` to `high`."""
+
+    law: Distribution
+    low: Tree
+    high: Tree
+    _wrapped = "law"
+
+    def _template(self) -> Tree:
+        return jax.tree.map(lambda leaf: floats(leaf.shape), self.low)
+
+    def _facts(self) -> Facts:
+        return self.law._facts()._replace(fills_bounds=True)
+
+    def _bounds(self) -> Bounds:
+        return self.low, self.high
+
+    def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
+        (u, log_density), low, high = self.law._draw_scored(noise), ravel(self.low), ravel(self.high)
+        x = strictly_within(low + (high - low) * u, low, high)
+        return unravel(x, self.low), log_density - jnp.log(high - low).sum()
+
+    def _log_density(self, x: Tree) -> jax.Array:
+        low, high = ravel(self.low), ravel(self.high)
+        return self.law._log_density((ravel(x) - low) / (high - low)) - jnp.log(high - low).sum()
+
+
+@saved
 class Probit(Wrapper):
-    """A law on the unit cube, such as a VEGAS grid, seen in standard-normal coordinates."""
+    """A law on the unit cube, seen in standard-normal coordinates."""
 
     law: Distribution
     _wrapped = "law"

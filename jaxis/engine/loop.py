@@ -60,7 +60,10 @@ class Loop:
         controls: Controls | None = None,
         chunk_size: int | None = None,
         keep: bool = False,
+        pivot: jax.Array | None = None,
     ) -> None:
+        """`pivot` is that of an earlier tally, which this one is to be merged with."""
+        self.pivot = pivot
         given = proposal is not None
         problem, proposal, self_normalized = matched(problem, proposal)
         self.proposal, self.points = prepared(lax.stop_gradient(proposal)), point_set
@@ -126,8 +129,8 @@ class Loop:
             own = terms.pivot(self.form, drawn)
             return lax.all_gather(own, axes)[0] if axes else own
 
-        pivot = None
-        if self.form.self_normalized:
+        pivot = self.pivot
+        if self.form.self_normalized and pivot is None:
             pivot = guess() if before is None else lax.cond(before.moments.draws == 0, guess, lambda: before.pivot)
         present, membership = (None, None) if arranged.group is None else points.membership(self.points, arranged.group)
         reduce = reducing.for_length(count, long_run=self.long_run)

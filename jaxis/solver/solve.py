@@ -1,6 +1,5 @@
-"""The verb `solve`."""
+"""The verb `solve`: look, search, fit, compare, and then estimate. Each stage returns what it found."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,40 +9,41 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
-from jaxis.core.arrays import on_device, on_host
+from jaxis.core.arrays import on_device
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, is_traced, statically
 from jaxis.diagnostics.reporting import report
-from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
-from jaxis.distributions.warped import Warped
 from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
-from jaxis.engine.summary import Fields
-from jaxis.problems import Problem, Risk
-from jaxis.solver import checking, choosing, exploring, fallback, final, pilots, ranking, rivals, space
-from jaxis.solver.budget import Budget
-from jaxis.solver.evaluator import Evaluator
-from jaxis.solver.families.law import Standard
-from jaxis.solver.final import Run, Tolerance
-from jaxis.solver.pilots import Trial
-from jaxis.solver.pool import Pool
-from jaxis.solver.search import Search
+from jaxis.problems import Problem
+from jaxis.solver.compare.compare import Choice, compare
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.estimate.estimate import estimate
+from jaxis.solver.estimate.final import Run
+from jaxis.solver.estimate.long_run import exported
+from jaxis.solver.fit import fit
+from jaxis.solver.fit.guesses import NEAR_PERFECT
+from jaxis.solver.laws.law import Standard
+from jaxis.solver.look import look
+from jaxis.solver.search import search
+from jaxis.solver.search.found import Found
+from jaxis.solver.search.samples import sample_of
 from jaxis.solver.solution import Solution
+from jaxis.solver.task import space
+from jaxis.solver.task.budget import Budget
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.task import Task, Tolerance, walkers_for
 from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
 """The budget when only a tolerance is given."""
-_MOST_EFFORT, _EFFORT_FOR_TOLERANCE = 10**6, 500_000
-"""What the stages before the final run are sized by, at most. More would seldom find more."""
-_FEWEST_EFFECTIVE = 100
-"""A final run with fewer effective draws has no true error bar, so a fallback takes its place."""
-_UNDERSTATED = 2
-"""The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
-_MOST_FALLBACK = 10**7
-"""A fallback is slow, and no tolerance sizes it."""
+_EFFORT_FOR_TOLERANCE, _EFFORT_FOR_LONG_RUN, _MOST_EFFORT = 2**15, 2**16, 2**20
+"""A budget up to the last is its own effort. Otherwise the first attempt is small, as most problems need no more."""
+_EFFORT_GROWTH, _WORTH_A_RESTART = 8, 8
+"""The next attempt is this many times larger. It is made if the final run would cost so many times as much again."""
 
 
 @verb
@@ -84,13 +84,12 @@ def solve(
     tolerance = _tolerance(rtol, atol)
     default = DEFAULT_BUDGET if tolerance is None else CEILING
     total = checks.count("budget", default if budget is None else budget, LEAST_BUDGET, MAX_DRAWS)
-    effort = min(total, _MOST_EFFORT if tolerance is None else _EFFORT_FOR_TOLERANCE)
     request = _Request(key, proposal, peaks, devices.checked(mesh), tolerance, insist=budget is not None)
 
     def run(problem: Problem) -> Solution:
         meter = progress_bar.bar(progress, total if tolerance is None else None, "evaluation")
         with meter as advance, np.errstate(all="ignore"):
-            return _solve(problem, Budget(total, effort, advance), request)
+            return _solve(problem, Budget(total, advance), request)
 
     solution = run(problem)
     report("solve", solution.status, solution.nonfinite, problem, run)
@@ -126,120 +125,79 @@ def _tolerance(rtol: float | None, atol: float | None) -> Tolerance | None:
 
 
 def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
-    coordinates = space.space_of(problem)
-    if coordinates is None:
-        search = _as_it_is(problem, budget, request)
-    else:
-        search = _explored(problem, coordinates, budget, request)
-        choosing.fit_families(search)
-        choosing.train_flow_if_needed(search)
-        if _seems_to_miss_mass(search):
-            exploring.explore_again(search)
-            choosing.patch(search, ranking.best(search))
-            choosing.fit_families(search)
-    chosen = ranking.best(search)
-    explored = budget.spent - search.piloted
-    run = _by_fallback(search, chosen) or _by_sampling(search, chosen, request)
-    missed_tolerance = request.tolerance is not None and request.tolerance.excess(run.fields) > 1
-    return _solution(search, chosen, run, explored, doubtful=missed_tolerance or _misses_mass(search, chosen, run))
+    task = _posed(problem, budget, request)
+    hints, given = _hints(task, request)
+    while True:
+        found = search.search(task, look(task), hints)
+        standing = fit.fit(_in_bent_chart(task, found), found, given)
+        choice = compare(standing)
+        if choice.doubtful:
+            standing = fit.patched(standing, search.again(standing.task, found))
+            choice = compare(standing)
+        effort = min(_EFFORT_GROWTH * task.effort, _MOST_EFFORT, budget.left)
+        if effort < 2 * task.effort or not _calls_for_more(standing, choice):
+            break
+        task = task._replace(effort=effort)
+    explored = budget.spent - budget.piloted
+    return _solution(standing, estimate(standing, choice, insist=request.insist), explored)
 
 
-def _solution(search: Search, chosen: Trial, run: Run, explored: int, *, doubtful: bool) -> Solution:
-    status = np.int32(run.fields["status"] | Status.NOT_CONVERGED * doubtful)
-    fields: Fields = run.fields | {"status": status}
-    method = run.fallback or chosen.law.name
+def _posed(problem: Problem, budget: Budget, request: _Request) -> Task:
+    effort = budget.total if budget.total <= _MOST_EFFORT else _EFFORT_FOR_LONG_RUN
+    effort = effort if request.tolerance is None else min(budget.total, _EFFORT_FOR_TOLERANCE)
+    coordinates, key = space.space_of(problem), request.key
+    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    evaluator = Evaluator(problem, coordinates.chart_of, budget, walkers_for(effort), request.mesh)
+    return Task(problem, coordinates, evaluator, np.random.default_rng(np.asarray(words)), effort, request.tolerance)
+
+
+def _hints(task: Task, request: _Request) -> tuple[search.Hints, Distribution | None]:
+    """What the user knows, in the task's coordinates; and their proposal, if it cannot be put in those."""
+    if not task.space.searchable:
+        if request.peaks is not None:
+            raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
+        return search.Hints(), request.proposal
+    peaks = None if request.peaks is None else space.located(request.peaks, task.space)
+    earlier = None if request.proposal is None else space.draws_of(request.proposal, task.space, request.key)
+    return search.Hints(peaks, earlier), request.proposal if earlier is None else None
+
+
+def _in_bent_chart(task: Task, found: Found) -> Task:
+    """Half-lines are made linear far beyond the mass, so that heavy tails do not overflow the function."""
+    sample = None if task.space.proper else sample_of(task, found, found.trials.pool)
+    if sample is None:
+        return task
+    with task.evaluator.precision():
+        evaluator = task.evaluator.with_chart(space.bent_beyond(task.evaluator.chart, sample.z))
+    return task._replace(
+        space=task.space._replace(chart=space.bent_beyond(task.space.chart, sample.z)), evaluator=evaluator
+    )
+
+
+def _calls_for_more(standing: Standing, choice: Choice) -> bool:
+    """Whether to start again with a greater effort."""
+    task = standing.task
+    if choice.thin or choice.doubtful:
+        return True
+    if task.tolerance is None:
+        return choice.variance > NEAR_PERFECT
+    return standing.draws_needed > _EFFORT_GROWTH * _WORTH_A_RESTART * task.trifling_draws
+
+
+def _solution(standing: Standing, run: Run, explored: int) -> Solution:
+    task, trial, status = standing.task, standing.best, np.int32(run.fields["status"])
+    method = run.fallback or trial.law.name
     if run.forgiven:
         method += f" ({run.forgiven:,} of its draws overflowed far from the mass, and count as 0)"
-    proposal = _exported(search, chosen)
-    keyed = isinstance(chosen.law, Standard) and space.needs_key(proposal)
+    proposal = exported(task, trial)
     x, log_weights, signs = run.draws
-    spent, piloted = search.budget.spent, search.piloted
+    spent, piloted = task.budget.spent, task.budget.piloted
     return Solution(
-        **on_device(fields),
+        **on_device(run.fields | {"status": status}),
         evaluations=spent,
         proposal=proposal,
         draws=on_device(WeightedSample._of(x, log_weights, status, normalized=False, signs=signs)),
         method=method,
-        points="iid" if keyed else "sobol",
+        points="iid" if isinstance(trial.law, Standard) and space.needs_key(proposal) else "sobol",
         stages=(("exploring", explored), ("pilot", piloted), ("final", spent - explored - piloted)),
     )
-
-
-def _begun(problem: Problem, coordinates: space.Space, budget: Budget, request: _Request) -> Search:
-    key = request.key
-    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    rng = np.random.default_rng(np.asarray(words))
-    evaluator = Evaluator(problem, coordinates.chart_of, budget, request.mesh)
-    return Search(problem, rng, coordinates, evaluator, exploring.first_aim(evaluator), Pool(rng, budget))
-
-
-def _as_it_is(problem: Problem, budget: Budget, request: _Request) -> Search:
-    """For a target with no coordinates to search in."""
-    if request.peaks is not None:
-        raise ValueError("peaks cannot be used: this target is discrete or singular, and not one of jaxis's own")
-    target = problem._default_proposal()
-    search = _begun(problem, space.own_space(target), budget, request)
-    search.pilot(Standard(search.space.dimension), pilots.least_draws(search.evaluator))
-    if request.proposal is not None:
-        rivals.enter(search, request.proposal, "the given proposal")
-    return search
-
-
-def _explored(problem: Problem, coordinates: space.Space, budget: Budget, request: _Request) -> Search:
-    peaks = None if request.peaks is None else space.located(request.peaks, coordinates)
-    earlier = None if request.proposal is None else space.draws_of(request.proposal, coordinates, request.key)
-    search = _begun(problem, coordinates, budget, request)
-    exploring.explore(search, peaks, earlier)
-    if (sample := search.sample()) is not None and not coordinates.proper:
-        search.space = coordinates._replace(chart=space.bent_beyond(coordinates.chart, sample.z))
-        with search.evaluator.precision():
-            search.evaluator.use_chart(space.bent_beyond(search.evaluator.chart, sample.z))
-    if request.proposal is not None and earlier is None:
-        rivals.enter(search, request.proposal, "the given proposal")
-    if coordinates.discrete:
-        rivals.enter_own_family(search, request.key)
-    elif isinstance(problem.target, Distribution) and not coordinates.own:
-        rivals.enter(search, problem.target, Standard(0).name)
-    return search
-
-
-def _seems_to_miss_mass(search: Search) -> bool:
-    trial, pool = ranking.best(search), search.pool.cloud
-    if trial.evaluator is not search.evaluator or pool is None:
-        return False
-    error = math.sqrt(search.pool.variance(trial.law, search.aim) / search.budget.left)
-    return checking.misses_mass(search, trial.law, search.budget.left, pool.log_integral(search.aim), error)
-
-
-def _by_fallback(search: Search, chosen: Trial) -> Run | None:
-    most = min(search.budget.left, _MOST_FALLBACK)
-    variance = ranking.variance(search, chosen)
-    error = math.sqrt(variance / most)
-    if search.evaluator.event and fallback.splitting_error(search, most) < _UNDERSTATED * error:
-        return fallback.split(search, most)
-    return fallback.anneal(search, most) if most < _FEWEST_EFFECTIVE * variance else None
-
-
-def _by_sampling(search: Search, chosen: Trial, request: _Request) -> Run:
-    if request.tolerance is None:
-        return final.sampled(search, chosen, search.budget.left)
-    return final.to_tolerance(search, chosen, request.tolerance, insist=request.insist)
-
-
-def _misses_mass(search: Search, chosen: Trial, run: Run) -> bool:
-    if run.fields["status"] & Status.NOT_FINITE:
-        return False
-    if run.fallback or chosen.evaluator is not search.evaluator:
-        return checking.falls_short(search, run.log_integral)
-    error = min(on_host(run.fields.get("log_normalizer_stderr", run.fields["rel_stderr"])))
-    if isinstance(search.problem, Risk):  # Its own error is that of a score, and not of a mass.
-        error = max(error, math.sqrt(chosen.variance / run.n))
-    return checking.misses_mass(search, chosen.law, run.n, run.log_integral, error)
-
-
-def _exported(search: Search, chosen: Trial) -> Distribution:
-    if chosen.evaluator is not search.evaluator:
-        return search.rivals[chosen.law.name]
-    if isinstance(chosen.law, Standard):
-        return search.problem._default_proposal()
-    return Warped._make(base=on_device(chosen.law.exported()), chart=search.space.chart)

@@ -53,11 +53,7 @@ def mean(
 
 def _values(points: Tree, f: Function, widened: bool) -> Tree:
     at_each = jax.vmap(lambda x: f.real(f(x)), out_axes=-1)
-    if not widened:
-        return at_each(points)
-    traced, shapes = constants.traced_apart(at_each, points, thoroughly=True)
-    leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(points))
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    return constants.called_apart(at_each, points) if widened else at_each(points)
 
 
 def _with_memory(result: Estimate, rows: jax.Array, form: terms.Form, chains: int) -> Estimate:

@@ -13,7 +13,7 @@ from support import ROOT, run_python
 
 import jaxis as jx
 from jaxis.core import jaxprs
-from jaxis.solver import evaluator
+from jaxis.solver.task import evaluator
 
 SCRIPT = ROOT / "tests" / "on_devices.py"
 

@@ -10,9 +10,9 @@ from scipy import stats
 from support import assert_estimates
 
 import jaxis as jx
-from jaxis.solver import choosing, exploring, modes
-from jaxis.solver.families import ellipsoids
-from jaxis.solver.host_gaussian import Gaussian
+from jaxis.solver.laws import ellipsoids
+from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.search import modes
 
 
 def only_proposal(monkeypatch, loc, width):

@@ -3,8 +3,8 @@ import numpy as np
 from jax.scipy.stats import norm
 from support import evaluator_of
 
-from jaxis.solver import exploring, hierarchy
-from jaxis.solver.clustering import Sample
+from jaxis.solver.fit import hierarchy
+from jaxis.solver.laws.clustering import Sample
 
 
 def test_spreads_come_first_though_every_coefficient_is_linked_to_every_other():

@@ -5,7 +5,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from support import evaluator_of
 
-from jaxis.solver import exploring, variational
+from jaxis.solver.search import variational
 
 
 def test_the_bound_of_a_wide_funnel_comes_near_the_best():

@@ -1,9 +1,9 @@
 import numpy as np
 from pytest import approx
 
-from jaxis.solver.clustering import Sample
-from jaxis.solver.families.flow_start import first_guess
-from jaxis.solver.hierarchy import Blocks
+from jaxis.solver.fit.flow_start import first_guess
+from jaxis.solver.fit.hierarchy import Blocks
+from jaxis.solver.laws.clustering import Sample
 
 
 def driver_may_shift(effect, known_spread):

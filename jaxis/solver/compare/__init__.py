@@ -1,0 +1,1 @@
+"""The fourth stage: which proposal is best, and whether it misses anything."""

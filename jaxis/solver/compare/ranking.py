@@ -1,0 +1,143 @@
+"""Ranks the laws that have had a pilot run by the error that a final run of each would have."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.solver.laws.law import Law
+from jaxis.solver.runs.pilots import MARGIN, Trial, Trials
+from jaxis.solver.runs.pool import Pool
+from jaxis.solver.search.found import Found
+from jaxis.solver.task.task import Task
+
+_CHANCE_GAIN = math.log(2)
+"""A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
+_MOST_CORRECTION = 10
+"""Refits after a pilot run are trusted to have divided its variance by at most this."""
+_NO_HITS = 1e8
+"""The variance of an output that a pilot run missed."""
+_SHORTFALL_ERRORS = 5
+"""A pilot run is taken to lie within this many errors of the truth."""
+_FEWEST_PARTICLES = 4
+"""Fewer may be stragglers that their chains never moved."""
+
+
+class Reach(NamedTuple):
+    """The particles, as a run of a law would meet them."""
+
+    missed: np.ndarray
+    """The indices of those that lie, all together, where the run would put less than one draw."""
+    missing: float
+    """Their share of the integral."""
+    variance: float
+    """The relative variance that the others imply."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Standing:
+    """Some trials, judged by all the points that the search and the pilot runs have seen."""
+
+    task: Task
+    found: Found
+    trials: Trials
+
+    @property
+    def pool(self) -> Pool:
+        return self.trials.pool
+
+    def after(self, trials: Trials) -> "Standing":
+        return self if trials is self.trials else Standing(self.task, self.found, trials)
+
+    def reach(self, law: Law, n: int) -> Reach:
+        cloud, aim = self.found.particles, self.found.aim
+        if cloud is None or self.pool.cloud is None or not self.pool.informs(aim):
+            return Reach(np.zeros(0, int), 0.0, 0.0)
+        masses = self.found.particle_weights(self.pool)
+        alive = np.flatnonzero(masses > 0)
+        points, masses = cloud.points[alive], masses[alive]
+        log_weights = aim.log_h(points) - law.log_density(points.z) - self.pool.cloud.log_integral(aim)
+        order = np.argsort(-log_weights)
+        weights, masses = np.exp(log_weights[order]), masses[order]
+        count = int(np.searchsorted(np.cumsum(n * masses / weights), 1))
+        # A few always seem to be out of reach, unless the weights are bounded.
+        count = count if len(np.unique(weights[:count])) >= _FEWEST_PARTICLES else 0
+        heaviest = n / max(len(masses), 1) + 1  # One particle cannot vouch for more.
+        variance = float(masses[count:] @ np.minimum(weights[count:], heaviest)) - 1
+        return Reach(alive[order[:count]], float(masses[:count].sum()), variance)
+
+    def variance_of_law(self, law: Law) -> float:
+        """The relative variance for one draw. Mass that a run would miss counts as its squared bias."""
+        n = self.task.final_draws
+        reach, by_pool = self.reach(law, n), self.pool.variance(law, self.found.aim, self.task.effort)
+        # The particles' figure is noisy, and counts only where it is plainly the larger.
+        return max(by_pool, (reach.variance - 1) / 2) + n * reach.missing**2
+
+    def _variance_of(self, trial: Trial) -> float:
+        if trial.rival is None:
+            return self.variance_of_law(trial.law)
+        if self.pool.cloud is None or not self.pool.informs(self.found.aim):
+            return trial.variance
+        # A law in other coordinates can be held only against the pool's integral.
+        shortfall = -math.expm1(min(trial.log_integral - self.pool.cloud.log_integral(self.found.aim), 0))
+        return max(trial.variance, trial.n * (shortfall / _SHORTFALL_ERRORS) ** 2)
+
+    @functools.cached_property
+    def variances(self) -> list[float]:
+        return list(map(self._variance_of, self.trials.each))
+
+    @functools.cached_property
+    def _leader(self) -> int:
+        return min(range(len(self.variances)), key=lambda place: self._log_error(place, self.task.final_draws))
+
+    @property
+    def best(self) -> Trial:
+        return self.trials.each[self._leader]
+
+    @property
+    def variance_of_best(self) -> float:
+        """The best trial may not have the least variance, since its point set counts too."""
+        return self.variances[self._leader] if self.trials.each else math.inf
+
+    @property
+    def least_variance(self) -> float:
+        return min(self.variances, default=math.inf)
+
+    @property
+    def draws_needed(self) -> float:
+        """For the best trial to meet the tolerance. The point set is trusted to gain no more than its pilot showed."""
+        if not self.trials.each or self.best.excess == math.inf:
+            return math.inf
+        shown = float(np.nanmean(np.log((self.best.shown + np.finfo(float).eps) / self.best.n))) / 2
+        correction = math.exp(min(self._log_error(self._leader, self.best.n) - shown, math.log(_NO_HITS)))
+        return self.best.n * (MARGIN * self.best.excess * correction) ** 2
+
+    @property
+    def suffices(self) -> bool:
+        return self.draws_needed <= self.task.trifling_draws
+
+    def _log_error(self, place: int, n: int) -> float:
+        """The logarithm of the relative error that a run of `n` would have, averaged over the outputs."""
+        trial = self.trials.each[place]
+        missed = np.isnan(trial.independent)
+        # What all the points show of the law's variance, beyond what its own pilot did.
+        extra = self.variances[place] - trial.variance
+        extra = extra if math.isfinite(extra) else 0
+        independent = np.maximum(trial.independent + extra, trial.independent / _MOST_CORRECTION)
+        # No point set gains on what its pilot did not meet.
+        unmet = max(extra - trial.variance, 0)
+        variances = independent * np.exp(-_log_gains(trial, n)) + unmet + np.finfo(float).eps
+        variances = np.where(missed, _NO_HITS, variances)
+        if self.task.evaluator.self_normalized and not missed.all():
+            variances = np.maximum(variances, variances[-1])[~missed]  # A ratio is no better than its denominator.
+        return float(np.mean(np.log(variances / n))) / 2
+
+
+def _log_gains(trial: Trial, n: int) -> np.ndarray:
+    """What the point set would take off each log variance in a run of `n`. Its gain grows as a power of the draws."""
+    shown = np.log(np.maximum(trial.independent / np.maximum(trial.shown, np.finfo(np.float32).tiny), 1))
+    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
+    real = np.maximum(shown - _CHANCE_GAIN, 0)
+    return (shown - real) / 2 + real * (1 + growth)

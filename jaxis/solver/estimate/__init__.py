@@ -1,0 +1,1 @@
+"""The fifth stage: fresh draws from the frozen proposal."""

@@ -1,0 +1,90 @@
+"""The fifth stage: the final run, by whichever way suits its length, to a budget or to a tolerance."""
+
+import math
+
+from jaxis.core.arrays import on_host
+from jaxis.diagnostics.status import Status
+from jaxis.problems import Risk
+from jaxis.solver.compare import compare
+from jaxis.solver.compare.compare import Choice
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.estimate import fallback, final, long_run
+from jaxis.solver.estimate.final import Run
+from jaxis.solver.runs.pilots import MARGIN
+from jaxis.solver.task.task import Tolerance
+
+_FEWEST_EFFECTIVE = 100
+"""A final run with fewer effective draws has no true error bar, so a fallback takes its place."""
+_UNDERSTATED = 2
+"""The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
+_MOST_FALLBACK = 10**7
+"""A fallback is slow, and no tolerance sizes it."""
+_FEWEST_DRAWS, _MOST_GROWTH = 1024, 16
+"""An error may fall faster than a root, so runs for a tolerance grow step by step."""
+_MOST_EXCESS = 1e6
+"""Keeps the size that a run with no hits asks for finite."""
+_FASTEST_RATE = 1.5
+"""No point set does better than an error of n to minus this power."""
+_TELLING_RUN = 2**18
+"""A shorter one says too little about the rate to give up on."""
+
+
+def estimate(standing: Standing, choice: Choice, *, insist: bool) -> Run:
+    """With `insist`, a tolerance that is out of reach is still worth the whole budget."""
+    task, tolerance = standing.task, standing.task.tolerance
+    run = _by_fallback(standing, choice)
+    if run is None:
+        run = _sampled(standing, task.budget.left) if tolerance is None else _to_tolerance(standing, tolerance, insist)
+    missed_tolerance = tolerance is not None and tolerance.excess(run.fields) > 1
+    doubtful = choice.thin or missed_tolerance or _misses_mass(standing, run)
+    return run._replace(fields=run.fields | {"status": run.fields["status"] | Status.NOT_CONVERGED.value * doubtful})
+
+
+def _by_fallback(standing: Standing, choice: Choice) -> Run | None:
+    task, found = standing.task, standing.found
+    most = min(task.budget.left, _MOST_FALLBACK)
+    if standing.draws_needed <= most:
+        return None
+    if (
+        task.evaluator.event
+        and fallback.splitting_error(task, found, most) < _UNDERSTATED * (choice.variance / most) ** 0.5
+    ):
+        return fallback.split(task, found, most)
+    return fallback.anneal(standing, most) if most < _FEWEST_EFFECTIVE * choice.variance else None
+
+
+def _sampled(standing: Standing, most: int) -> Run:
+    return (long_run.sampled if long_run.pays(standing, most) else final.sampled)(standing, most)
+
+
+def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run:
+    """Each run sizes the next. Only one that was sized to succeed may end the search.
+
+    To stop at the first run whose error happens to look small would make the interval too short.
+    """
+    budget, last, needed = standing.task.budget, standing.best.n, standing.draws_needed
+    least = max(_FEWEST_DRAWS, math.ceil(min(_FEWEST_EFFECTIVE * standing.variance_of_best, _TELLING_RUN)))
+    while 2 * (n := max(math.ceil(min(needed, _MOST_GROWTH * last)), least)) <= budget.left:
+        before = budget.spent
+        run = _sampled(standing, n)
+        excess = tolerance.excess(run.fields)
+        hopeless = n >= _TELLING_RUN and n * excess ** (1 / _FASTEST_RATE) > budget.left
+        # A run that passes by the whole margin did not do so by chance.
+        succeeded = excess <= (1 if n >= needed else 1 / MARGIN)
+        cannot_improve = run.n < n // 2 or run.fields["status"] & Status.NOT_FINITE  # A risk measure's run is capped.
+        if succeeded or cannot_improve or (hopeless and not insist):
+            return run
+        budget.piloted += budget.spent - before
+        last, needed = n, run.n * (MARGIN * min(excess, _MOST_EXCESS)) ** 2
+    return _sampled(standing, budget.left)
+
+
+def _misses_mass(standing: Standing, run: Run) -> bool:
+    if run.fields["status"] & Status.NOT_FINITE:
+        return False
+    if run.fallback or standing.best.rival is not None:
+        return compare.falls_short(standing, run.log_integral)
+    error = min(on_host(run.fields.get("log_normalizer_stderr", run.fields["rel_stderr"])))
+    if isinstance(standing.task.problem, Risk):  # Its own error is that of a score, and not of a mass.
+        error = max(error, math.sqrt(standing.best.variance / run.n))
+    return compare.misses_mass(standing, run.n, run.log_integral, error)

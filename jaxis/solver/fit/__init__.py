@@ -1,0 +1,1 @@
+"""The third stage: fitting proposals to what was found."""

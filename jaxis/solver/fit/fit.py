@@ -1,0 +1,132 @@
+"""The third stage: fits the families in turn, the cheap ones first, and pilots those that promise a gain."""
+
+import math
+
+import numpy as np
+
+from jaxis.distributions.base import Distribution
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.fit import flow, guesses, rivals
+from jaxis.solver.laws import clustering, ellipsoids, planes
+from jaxis.solver.laws.clustering import Sample
+from jaxis.solver.laws.law import Defended, Law, Standard
+from jaxis.solver.runs import pilots
+from jaxis.solver.search.found import Found
+from jaxis.solver.search.samples import sample_of
+from jaxis.solver.task.budget import Allowance
+from jaxis.solver.task.task import Task
+
+_PILOTS, _ONE_FAMILY, _PRELUDE = 0.35, 0.1, 0.04
+"""The most that all pilot runs, those of one family, and those before a flow may take of the effort."""
+_MOST_ROUNDS, _MORE_POINTS = 4, 2.5
+"""The families are fitted afresh when pilot runs have made the sample worth this many times more."""
+_PLANES_SUFFICE, _FEW_DIMENSIONS = 1.0, 3
+"""Below this relative variance design points need no rival, except in so few dimensions that rivals are cheap."""
+_RESOLVED = 15.0
+"""Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
+_SMOOTH_GAIN = 300.0
+"""On a line where Sobol points gain this much with no proposal, they soon reach rounding. A fit would slow them."""
+_STRAY_WORTH = 0.5
+"""What a particle is worth in independent points, among the few that a law leaves out."""
+
+
+def fit(task: Task, found: Found, given: Distribution | None = None) -> Standing:
+    """`given` is the user's proposal, if it cannot be put in the task's coordinates."""
+    standing = Standing(task, found, rivals.entered(task, found.aim, found.trials, given))
+    if task.space.searchable:
+        standing = _with_flow(with_families(standing))
+    if not standing.trials.each:  # Whatever is left of the budget, there must be a law to draw from.
+        law = Standard(task.dimension) if task.space.proper else guesses.blind(standing)
+        standing = standing.after(pilots.piloted(task, found.aim, law, task.pilot_draws // 2, standing.trials))
+    return standing
+
+
+def with_families(standing: Standing) -> Standing:
+    task, found = standing.task, standing.found
+    if standing.suffices or _needs_no_proposal(standing):
+        return standing
+    # In a funnel, the pilot runs before the flow only give it a place to start.
+    prelude = guesses.awaits_flow(standing) and not any(
+        isinstance(each.law, flow.Flow) for each in standing.trials.each
+    )
+    allowance = task.allow(_PRELUDE if prelude else _PILOTS)
+    if found.planes is not None:
+        standing = _tried(standing, planes.defended(found.planes), allowance)
+        if standing.suffices or (standing.variance_of_best < _PLANES_SUFFICE and task.dimension > _FEW_DIMENSIONS):
+            return standing
+    if found.particles is None and not _has_fitted(standing) and (found.modes or found.hints):
+        standing = _tried(standing, guesses.blind(standing), allowance)
+    standing = _in_rounds(standing, 1 if prelude else _MOST_ROUNDS, allowance)
+    if task.space.proper and not any(each.is_plain for each in standing.trials.each):
+        standing = _tried_if_promising(standing, Standard(task.dimension), task.allow(_PILOTS))
+    return standing if standing.trials.each else _tried(standing, guesses.blind(standing), task.allow(_PILOTS))
+
+
+def _has_fitted(standing: Standing) -> bool:
+    return not all(isinstance(each.law, Standard) for each in standing.trials.each)
+
+
+def _needs_no_proposal(standing: Standing) -> bool:
+    plain = [each for each in standing.trials.each if each.is_plain]
+    on_a_line = standing.task.dimension == 1 and not standing.task.evaluator.event
+    return on_a_line and any(np.all(each.independent > _SMOOTH_GAIN * each.shown) for each in plain)
+
+
+def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standing:
+    task, worth = standing.task, 0.0
+    for _ in range(rounds):
+        sample = sample_of(task, standing.found, standing.pool)
+        if sample is None or (sample.worth < _MORE_POINTS * worth and standing.variance_of_best < _RESOLVED):
+            break
+        worth = sample.worth
+        for guess in guesses.FAMILIES:
+            if standing.suffices:
+                return standing
+            before, standing = standing, _tried_if_promising(standing, guess(standing, sample), allowance)
+            sample = sample if standing is before else sample_of(task, standing.found, standing.pool) or sample
+        spent = not standing.trials.each or not allowance.covers(task.pilot_draws)
+        if spent or standing.variance_of_best < guesses.NEAR_PERFECT:
+            break
+    return standing
+
+
+def _tried(standing: Standing, law: Law, allowance: Allowance) -> Standing:
+    task = standing.task
+    allowance = allowance.at_most(max(_ONE_FAMILY * task.effort, task.pilot_draws))
+    return standing.after(pilots.adapted(task, standing.found.aim, law, standing.trials, allowance))
+
+
+def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowance) -> Standing:
+    task, aim = standing.task, standing.found.aim
+    if law is None or not allowance.covers(task.pilot_draws):
+        return standing
+    if standing.trials.each and standing.pool.informs(aim):
+        least = standing.least_variance
+        if least < _RESOLVED:
+            law = standing.pool.polished(task, law, aim)
+        can_judge = least < _RESOLVED or isinstance(law, Standard)
+        if can_judge and standing.variance_of_law(law) > guesses.leeway(task) * least:
+            return standing
+    return _tried(standing, law, allowance)
+
+
+def _with_flow(standing: Standing) -> Standing:
+    task = standing.task
+    to_beat = math.inf if standing.suffices else guesses.variance_for_flow(standing)
+    if standing.suffices or to_beat is None or (sample := sample_of(task, standing.found, standing.pool)) is None:
+        return standing
+    allowance, reserve = task.allow(flow.SHARE), flow.PILOTS * task.pilot_draws
+    law = flow.trained(task, standing.found.aim, sample, allowance._replace(end=allowance.end - reserve), to_beat)
+    return standing if law is None else _tried(standing, law, allowance._replace(end=task.budget.spent + reserve))
+
+
+def patched(standing: Standing, found: Found) -> Standing:
+    """After another search: with draws around the particles that the best law leaves out, and the families afresh."""
+    task, standing = standing.task, Standing(standing.task, found, standing.trials)
+    trial = standing.best
+    missed = standing.reach(trial.law, task.final_draws).missed if trial.rival is None else ()
+    if found.particles is not None and len(missed):
+        z, copies = clustering.distinct(found.particles.points.z[missed], np.ones(len(missed)))
+        guards = ellipsoids.guards(clustering.grown(Sample(z, copies, _STRAY_WORTH)), task.space, task.evaluator.event)
+        standing = _tried(standing, Defended(trial.law, lambda _: guards), task.allow(_ONE_FAMILY))
+    return with_families(standing)

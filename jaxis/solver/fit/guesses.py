@@ -1,0 +1,154 @@
+"""Each family's first guess from a sample of h, or None where it does not suit."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.fit import flow
+from jaxis.solver.laws import clustering, cube_normals, ellipsoids, marginals
+from jaxis.solver.laws.clustering import Sample
+from jaxis.solver.laws.ellipsoids import Ellipsoids
+from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.laws.law import Defended, Law
+from jaxis.solver.search.found import Found
+from jaxis.solver.task.task import Task
+
+NEAR_PERFECT = 0.03
+"""A relative variance that a richer fit would gain little on."""
+_SOBOL_POWER = 1.5
+"""Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
+_HINTED_SHARE = 0.3
+"""Of a mixture, for modes and hints that the sample does not bear out."""
+_UNCOVERED = math.log(100)
+"""The weight of a mode's top under a mixture, beyond which a pilot run would put too few draws there to learn it."""
+_MOST_EVENT_PARTS = 12
+"""An event's sharp edge rewards splitting for ever, and the error hardly gains."""
+_POINTS_PER_AXIS = 30
+"""An event's edge is seldom a product, and fewer points would only teach each marginal their noise."""
+_EXTRA_PARTS = 3
+"""A mixture that needs this many components beyond its modes is following a curve, and will lose it in the tails."""
+_MANY_MODES = 8
+"""A flow would settle on one of them."""
+_NEEDS_FLOW, _NEEDS_FLOW_PER_AXIS = 1.5, 0.03
+"""The relative variance that calls for a flow. Training takes longer in more dimensions, and so must promise more."""
+_MOSTLY_HITS = 0.8
+"""A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
+
+
+def leeway(task: Task) -> float:
+    """Sobol points may make up for a fit that is this many times worse, and the more so the fewer the dimensions."""
+    return max(2, task.pilot_draws ** (_SOBOL_POWER / task.dimension))
+
+
+def mixture(standing: Standing, sample: Sample) -> Law | None:
+    task, is_first = standing.task, _best_mixture(standing) is None
+    if not is_first and standing.least_variance < NEAR_PERFECT:
+        return None
+    grown = clustering.grown(sample, _MOST_EVENT_PARTS if task.evaluator.event else clustering.MOST_PARTS)
+    grown = _with_modes_and_hints(standing.found, sample, grown).evened() if is_first else grown
+    return ellipsoids.defended(grown, task.space, task.evaluator.event)
+
+
+def _with_modes_and_hints(found: Found, sample: Sample, grown: Ellipsoids) -> Ellipsoids:
+    if found.modes is not None:
+        if sample.log_likelihood(found.modes) > sample.log_likelihood(grown) - sample.penalty(grown):
+            grown = found.modes
+        elif left_out := _left_out(found, found.modes, grown):
+            grown = grown.joined(ellipsoids.evenly(left_out), _HINTED_SHARE)
+    return grown if found.hints is None else grown.joined(found.hints, _HINTED_SHARE)
+
+
+def _left_out(found: Found, modes: Ellipsoids, grown: Ellipsoids) -> list[Gaussian]:
+    """The modes with no particle, and those with so few that the particles' mixture passes them by."""
+    tops = np.array([mode.loc for mode in modes.parts])
+    uncovered = modes.log_density(tops) - grown.log_density(tops) > _UNCOVERED
+    pairs = zip(modes.parts, uncovered, strict=True)
+    return [mode for mode, is_uncovered in pairs if is_uncovered or not found.has_particles_at(mode)]
+
+
+def _mixture_in(law: Law) -> Ellipsoids | None:
+    return law.core if isinstance(law, Defended) and isinstance(law.core, Ellipsoids) else None
+
+
+def _best_mixture(standing: Standing) -> Ellipsoids | None:
+    ranked = (standing.trials.each[place].law for place in np.argsort(standing.variances))
+    return next(filter(None, map(_mixture_in, ranked)), None)
+
+
+def normals_on_cube(standing: Standing, sample: Sample) -> Law | None:
+    best = _best_mixture(standing)
+    return cube_normals.guess(sample, best) if best is not None and _is_integral_on_cube(standing.task) else None
+
+
+def marginals_on_cube(standing: Standing, sample: Sample) -> Law | None:
+    suits = _is_integral_on_cube(standing.task) and _may_be_a_product(standing, sample)
+    return marginals.guess(sample, standing.task.space, [], on_cube=True) if suits else None
+
+
+def product_of_marginals(standing: Standing, sample: Sample) -> Law | None:
+    if not _may_be_a_product(standing, sample):
+        return None
+    space, event = standing.task.space, standing.task.evaluator.event
+    guards = [] if space.is_cube else ellipsoids.guards(ellipsoids.evenly([sample.gaussian()]), space, event)
+    return marginals.guess(sample, space, guards, on_cube=False)
+
+
+def _is_integral_on_cube(task: Task) -> bool:
+    return task.space.is_cube and not task.evaluator.event
+
+
+def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
+    task = standing.task
+    starved = task.evaluator.event and sample.worth < _POINTS_PER_AXIS * task.dimension
+    if task.dimension > marginals.MOST_DIMENSIONS or starved or awaits_flow(standing):
+        return False
+    whole = sample.gaussian()
+    # Correlation alone leaves a product at least this log second moment.
+    dependence = np.log(np.linalg.norm(whole.lower, axis=1)).sum() - whole.log_det
+    return dependence <= math.log1p(leeway(task) * standing.variance_of_best)
+
+
+FAMILIES: tuple[Callable[[Standing, Sample], Law | None], ...] = (
+    mixture,
+    normals_on_cube,
+    marginals_on_cube,
+    product_of_marginals,
+)
+
+
+def blind(standing: Standing) -> Law:
+    """For when no particle found any mass: wherever the search got to, or else where it began."""
+    task, found = standing.task, standing.found
+    start = Gaussian.upright(np.zeros(task.dimension), task.space.spread)
+    around = found.modes or found.hints or ellipsoids.evenly([start])
+    around = around.joined(found.hints, _HINTED_SHARE) if found.modes and found.hints else around
+    return ellipsoids.defended(around, task.space, task.evaluator.event)
+
+
+def awaits_flow(standing: Standing) -> bool:
+    return standing.found.has_neck and flow.can_train(standing.task, standing.found.aim)
+
+
+def variance_for_flow(standing: Standing) -> float | None:
+    """The relative variance that a flow must promise to beat, or None if none is called for."""
+    task, found, cloud = standing.task, standing.found, standing.pool.cloud
+    if cloud is None or not standing.trials.each or not flow.can_train(task, found.aim):
+        return None
+    modes = 1 if found.modes is None else len(found.modes.parts)
+    if modes >= _MANY_MODES or np.mean(found.aim.log_h(cloud.points) > -np.inf) <= _MOSTLY_HITS:
+        return None
+    to_beat = math.inf if _may_fail_unseen(standing, modes) else standing.variance_of_best
+    return to_beat if to_beat > _NEEDS_FLOW + task.dimension * _NEEDS_FLOW_PER_AXIS else None
+
+
+def _may_fail_unseen(standing: Standing, modes: int) -> bool:
+    """Whether the best law may fail where pilot runs do not look, so that its variance is no guide."""
+    law, n = standing.best.law, standing.task.final_draws
+    best = _mixture_in(law)
+    curved = not standing.task.space.proper and best is not None and len(best.parts) >= modes + _EXTRA_PARTS
+    mostly_bias = (
+        standing.best.rival is None and n * standing.reach(law, n).missing ** 2 > standing.variance_of_best / 2
+    )
+    return standing.found.has_neck or curved or mostly_bias

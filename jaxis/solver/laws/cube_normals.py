@@ -1,0 +1,103 @@
+"""Gaussians along the axes of a finite box itself, cut off at its walls.
+
+The probit bends a peak that the walls cut, and leaves it with tails that a Gaussian fits badly.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis.core.arrays import TINY
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.cut_normals import CutNormals
+from jaxis.distributions.gaussian import log_standard
+from jaxis.solver.laws.clustering import Sample
+from jaxis.solver.laws.ellipsoids import Ellipsoids, widening
+from jaxis.solver.laws.law import (
+    MOST_CHANGE,
+    Defended,
+    Law,
+    Pull,
+    folded,
+    from_cube,
+    on_cube,
+    plural,
+    responsibilities,
+    strata_of,
+)
+
+_NARROWEST, _WIDEST = 1e-3, 3.0
+"""Narrower peaks feel no wall, and float32 would blur them. Wider ones are flat."""
+_MOST_OUTSIDE = 4.0
+"""How many widths past a wall a centre may lie, with its mass inside still well resolved."""
+_MOST_PARTS = 16
+"""A mixture of more is following a curve, which upright components cannot."""
+_LEAST_VARIANCE = 1e-12
+"""Keeps a ratio of variances finite."""
+
+
+class CubeNormals(NamedTuple):
+    law: CutNormals
+    on_cube: bool = True
+
+    @property
+    def name(self) -> str:
+        return f"a defensive mixture of {plural(len(self.shares), 'truncated normal')}"
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.asarray(self.law.weights)
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return from_cube(self.law._carried(folded(u), strata_of(counts)))
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return self.law._log_density(on_cube(z)) + log_standard(z)
+
+    def refitted(self, pull: Pull) -> "CubeNormals":
+        u, (loc, scale) = on_cube(pull.z), map(np.asarray, (self.law.loc, self.law.scale))
+        parts = responsibilities(self.law._log_parts(u).T)
+        wanted_mean, wanted_variance = _moments(u, parts * pull.wanted)
+        mean, variance = _moments(u, parts * pull.own)
+        growth = np.clip((wanted_variance / variance) ** pull.step, 1 / MOST_CHANGE, MOST_CHANGE)
+        # Between walls the mean follows the centre only in part.
+        leverage = np.clip(scale**2 / variance, 1, MOST_CHANGE)
+        loc = loc + pull.step * (wanted_mean - mean) * leverage
+        return _within_limits(loc, scale * np.sqrt(growth), pull.reweighted(self.shares, parts))
+
+    @staticmethod
+    def merged(parts: list["CubeNormals"], weights: np.ndarray) -> "CubeNormals":
+        laws = [part.law._replace(weights=weight * part.shares) for part, weight in zip(parts, weights, strict=True)]
+        return CubeNormals(jax.tree.map(lambda *leaves: np.concatenate(leaves), *laws))
+
+    def exported(self) -> Distribution:
+        return self.law
+
+
+def _moments(u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    weights = (weights + TINY) / (weights + TINY).sum(1, keepdims=True)
+    mean = weights @ u
+    return mean, np.maximum(weights @ (u * u) - mean**2, _LEAST_VARIANCE)
+
+
+def _within_limits(loc: np.ndarray, scale: np.ndarray, weights: np.ndarray) -> CubeNormals:
+    scale = np.clip(scale, _NARROWEST, _WIDEST)
+    loc = np.clip(loc, -_MOST_OUTSIDE * scale, 1 + _MOST_OUTSIDE * scale)
+    return CubeNormals(CutNormals._make(loc=loc, scale=scale, weights=weights))
+
+
+def guess(sample: Sample, mixture: Ellipsoids) -> Defended | None:
+    """One for each component of a mixture."""
+    parts = responsibilities(mixture.log_parts(sample.z)) * sample.weights
+    parts = parts[parts.sum(1) > 0]
+    mean, variance = _moments(on_cube(sample.z), parts)
+    if len(parts) > _MOST_PARTS or np.median(variance) < _NARROWEST**2:
+        return None
+    return Defended(_within_limits(mean, np.sqrt(variance), parts.sum(1) / parts.sum()), _guards)
+
+
+def _guards(core: CubeNormals) -> list[Law]:
+    d = core.law.loc.shape[1]
+    flat = _within_limits(np.full((1, d), 1 / 2), np.full((1, d), _WIDEST), np.ones(1))
+    return [CubeNormals(core.law._widened(widening(d))), flat]

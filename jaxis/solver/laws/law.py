@@ -1,0 +1,205 @@
+"""What a fitted law is, what it is refitted by, and how it is defended."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jaxis.core.arrays import log_sum
+from jaxis.distributions.base import Distribution
+from jaxis.distributions.gaussian import Normal, log_standard
+from jaxis.distributions.mixture import Defensive, Mixture
+from jaxis.distributions.warped import Probit
+from jaxis.solver.laws.gaussians import by_columns
+
+MOST_CHANGE = 6.0
+"""The most that one refit multiplies or divides a weight or a variance by."""
+_LEAST_GUARD = 0.0015
+"""Each guard keeps this share, so that every group of a final run has some of its draws."""
+_BESIDE_WALL = 1e-16
+"""Keeps a probit finite."""
+_ROUNDING = 1e-12
+"""Of a total of weights that sum to 1."""
+_last_on_cube: list[tuple[np.ndarray | None, np.ndarray]] = [(None, np.zeros(0))]
+
+
+class Pull(NamedTuple):
+    """Two sets of weights on the same points: where a law should put its draws, and where it does.
+
+    A law moves by the difference between its statistics under the two, which is a natural gradient. The noise of the
+    points is in both, and so it cancels as the law nears h.
+    """
+
+    z: np.ndarray
+    wanted: np.ndarray
+    own: np.ndarray
+    step: float
+    noise: float
+    """The variance of the difference between the two totals."""
+
+    def part(self, responsibility: np.ndarray) -> "Pull":
+        return self._replace(wanted=self.wanted * responsibility, own=self.own * responsibility)
+
+    def factors(self, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """What to multiply some shares by, given their totals. Those too small to measure stay as they are."""
+        prior = 2 * self.noise + _ROUNDING
+        return np.clip(((wanted + prior) / (own + prior)) ** self.step, 1 / MOST_CHANGE, MOST_CHANGE)
+
+    def reweighted(self, weights: np.ndarray, responsibilities: np.ndarray) -> np.ndarray:
+        moved = weights * self.factors(responsibilities @ self.wanted, responsibilities @ self.own)
+        return moved / moved.sum()
+
+
+class Law(Protocol):
+    """A proposal in standard-normal coordinates, on the host. Points are rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def on_cube(self) -> bool:
+        """Whether it is a law of the unit cube, seen through the probit. It is then exported as that."""
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The probabilities of its strata."""
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """From points of the unit cube: the first `counts[0]` for the first stratum, and so on."""
+
+    def log_density(self, z: np.ndarray) -> np.ndarray: ...
+
+    def refitted(self, pull: Pull) -> "Law": ...
+
+    def exported(self) -> Distribution:
+        """The same law for the other verbs, with its arrays still NumPy's."""
+
+
+def responsibilities(log_parts: np.ndarray) -> np.ndarray:
+    """Each part's share of the density, along the first axis. All are zero where there is no density."""
+    total = log_sum(log_parts, 0)
+    return np.exp(log_parts - np.where(total == -np.inf, 0, total))
+
+
+def runs_of(u: np.ndarray, counts: Sequence[int] | np.ndarray) -> list[np.ndarray]:
+    ends = [0, *itertools.accumulate(counts)]
+    return [u[start:end] for start, end in itertools.pairwise(ends)]
+
+
+def strata_of(counts: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(counts)), counts)
+
+
+def folded(u: np.ndarray) -> np.ndarray:
+    """As `core.cube` holds coordinates."""
+    return u - (u > 1 / 2)
+
+
+def on_cube(z: np.ndarray) -> np.ndarray:
+    """The last answer is kept, since a law's guards are asked about the same points."""
+    last = _last_on_cube[0]
+    if last[0] is not z:
+        last = _last_on_cube[0] = z, ndtr(z)
+    return last[1]
+
+
+def from_cube(u: np.ndarray) -> np.ndarray:
+    return ndtri(np.clip(u, _BESIDE_WALL, 1 - _BESIDE_WALL))
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+class Standard(NamedTuple):
+    """The standard normal, or a wider one. As it is, it stands for the chart's own law."""
+
+    dimension: int
+    width: float = 1.0
+    name: str = "the untuned proposal"
+    on_cube: bool = False
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.ones(1)
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return self.width * ndtri(u)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return log_standard(z / self.width) - self.dimension * np.log(self.width)
+
+    def refitted(self, pull: Pull) -> "Standard":
+        return self
+
+    def exported(self) -> Distribution:
+        return Normal._make(loc=np.zeros(self.dimension), scale=np.array(self.width))
+
+
+class Defended:
+    """A `core` that follows h, mixed with wider laws that `guard` makes of it."""
+
+    def __init__(self, core: Law, guard: Callable[..., list[Law]], weights: np.ndarray | None = None) -> None:
+        self.core, self.guard, self.parts = core, guard, [core, *guard(core)]
+        weights = np.append(1, np.full(len(self.parts) - 1, _LEAST_GUARD)) if weights is None else weights
+        self.weights = weights / weights.sum()
+
+    @property
+    def name(self) -> str:
+        return self.core.name
+
+    @property
+    def on_cube(self) -> bool:
+        return self.core.on_cube and all(part.on_cube for part in self.parts)
+
+    @property
+    def shares(self) -> np.ndarray:
+        return np.concatenate([weight * part.shares for weight, part in zip(self.weights, self.parts, strict=True)])
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        each = runs_of(counts, [len(part.shares) for part in self.parts])
+        runs = zip(self.parts, runs_of(u, [part.sum() for part in each]), each, strict=True)
+        return np.concatenate([part.draw(run, counts) for part, run, counts in runs])
+
+    def _log_parts(self, z: np.ndarray) -> np.ndarray:
+        z = by_columns(z)
+        return np.array([part.log_density(z) for part in self.parts]) + np.log(self.weights)[:, None]
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return log_sum(self._log_parts(z), 0)
+
+    def refitted(self, pull: Pull) -> "Defended":
+        parts = responsibilities(self._log_parts(pull.z))
+        return Defended(self.core.refitted(pull.part(parts[0])), self.guard, pull.reweighted(self.weights, parts))
+
+    def guarded(self, share: float) -> "Defended":
+        twin = Defended(guarded(self.core, share / 2), lambda _: self.parts[1:], with_guards(self.weights, share))
+        twin.guard = self.guard
+        return twin
+
+    def exported(self) -> Distribution:
+        if len(set(map(type, self.parts))) == 1 and hasattr(self.core, "merged"):  # One law draws far faster.
+            return self.core.merged(self.parts, self.weights).exported()
+        core, *others = (Probit._make(law=part.exported()) if part.on_cube else part.exported() for part in self.parts)
+        stacks = tuple(jax.tree.map(lambda leaf: np.asarray(leaf)[None], other) for other in others)
+        share = self.weights[1:].sum()
+        guards = Mixture._make(stacks=stacks, weights=self.weights[1:] / share, counts=(1,) * len(stacks))
+        return Defensive._make(proposal=core, fallback=guards, weight=np.array(share))
+
+
+def with_guards(weights: np.ndarray, share: float) -> np.ndarray:
+    """With at least that share in all but the first."""
+    weights = np.maximum(weights, max(share / (len(weights) - 1), _LEAST_GUARD))
+    return weights / weights.sum()
+
+
+def guarded(law: Law, share: float) -> Law:
+    """With at least that share in its guards, if it has any."""
+    return law.guarded(share) if hasattr(law, "guarded") else law
+
+
+def core_of(law: Law) -> Law:
+    return law.core if isinstance(law, Defended) else law

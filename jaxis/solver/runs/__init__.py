@@ -1,0 +1,1 @@
+"""Draws from a law, and what is kept of them."""

@@ -1,0 +1,82 @@
+"""How a run's draws are laid out: independent groups, each with its own Sobol points in each stratum of a law."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import TINY
+from jaxis.engine import sobol
+from jaxis.solver.laws.law import Law
+from jaxis.solver.task.budget import power_of_two_below
+from jaxis.solver.task.sampling import systematic
+
+_FEWEST_FOR_NET = 4
+"""Strata that are due fewer draws in a group share theirs by lot."""
+_BLOCK_NUMBERS = 2**22
+"""The most numbers in an array of draws. A larger group is made of several independent blocks."""
+_CHUNK_NUMBERS = 2**16
+"""Smaller blocks are drawn together, up to about a CPU's cache."""
+
+
+class Drawn(NamedTuple):
+    z: np.ndarray
+    log_factor: np.ndarray
+    """Makes up for a stratum that has more or fewer draws than its probability asks for."""
+    group: np.ndarray
+
+
+class Layout(NamedTuple):
+    counts: np.ndarray
+    """In one block, for each stratum: a power of two, or 0 for those that share `by_lot`."""
+    by_lot: int
+    groups: int
+    blocks: int
+    width: int
+    """The numbers held for each draw."""
+
+    @property
+    def block_size(self) -> int:
+        return int(self.counts.sum()) + self.by_lot
+
+    @property
+    def n(self) -> int:
+        return self.blocks * self.block_size
+
+    @property
+    def blocks_at_once(self) -> int:
+        return max(_CHUNK_NUMBERS // max(self.block_size * self.width, 1), 1)
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.blocks // self.blocks_at_once)
+
+    def draws(self, rng: np.random.Generator, law: Law, dimension: int) -> Iterator[Drawn]:
+        small = np.where(self.counts == 0, law.shares, 0)
+        due = self.counts + small * self.by_lot / max(small.sum(), TINY)
+        log_factors = np.log(law.shares * self.block_size / due)
+        for first in range(0, self.blocks, self.blocks_at_once):
+            blocks = np.arange(first, min(first + self.blocks_at_once, self.blocks))
+            lots = [np.bincount(systematic(rng, small, self.by_lot), minlength=len(small)) for _ in blocks]
+            counts = (self.counts + np.array(lots)).T
+            u = sobol.on_host(rng, counts[counts > 0], dimension)
+            group = np.repeat(np.tile(blocks % self.groups, len(small)), counts.ravel())
+            yield Drawn(law.draw(u, counts.sum(1)), np.repeat(log_factors, counts.sum(1)), group)
+
+
+def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Layout:
+    """Nearly `most` draws. Sobol points are best in powers of two, so the number of groups makes up the rest."""
+    size = max(min(most // fewest_groups, _BLOCK_NUMBERS // width), 1)
+    small = shares * size < _FEWEST_FOR_NET
+    by_lot = min(int(np.ceil(shares[small].sum() * size)), size)
+    counts = np.where(small, 0, [power_of_two_below(due) for due in shares * size])
+    room = size - by_lot - counts.sum()
+    for k in np.argsort(counts / shares):  # Those that were rounded down the most are doubled first.
+        if counts[k] <= room:
+            room -= counts[k]
+            counts[k] *= 2
+    blocks = most // (counts.sum() + by_lot)
+    groups = blocks
+    if blocks >= 4 * fewest_groups:  # Each group takes several, and as few as can be are left over.
+        groups = min(range(2 * fewest_groups, 4 * fewest_groups), key=lambda groups: blocks % groups)
+    return Layout(counts, by_lot, int(groups), int(blocks - blocks % groups), width)

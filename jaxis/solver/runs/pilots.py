@@ -1,0 +1,145 @@
+"""Pilot runs: they teach a law, and show what Sobol points gain on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, log_sum
+from jaxis.core.pytree import size
+from jaxis.distributions.base import Distribution
+from jaxis.engine.points import PointSet
+from jaxis.problems import Risk
+from jaxis.solver.laws.law import Law, Standard, core_of, guarded
+from jaxis.solver.laws.marginals import Marginals
+from jaxis.solver.runs import layout
+from jaxis.solver.runs.ledger import Chunk, Ledger, outputs_of
+from jaxis.solver.runs.pool import Pool, relative_variance
+from jaxis.solver.task.budget import Allowance
+from jaxis.solver.task.clouds import Aim, Points
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.task import Task, Tolerance
+
+_FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
+"""More groups measure a point set's gain better, while smaller ones have less of it to measure."""
+_MOST_GROWTH = 4
+"""While few of its draws are effective, a pilot may be this many times longer."""
+MARGIN = 1.5
+"""A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
+_STEEPNESS, _ROUGH = 10.0, 0.02
+"""A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""
+_WORTH_ANOTHER = 0.7
+"""A refit gets another pilot if it seems to leave less than this share of the variance."""
+_WARY_SHARE = 0.3
+"""What guards get of the first pilot run, to show what the core misses."""
+_MOST_PILOTS = 10
+"""A law that still gains after so many is better left to another family."""
+_ENOUGH, _ENOUGH_PER_AXIS = 50, 4
+"""The effective points that a refit needs before its gain, or the lack of one, can be believed."""
+_FITS_WELL = 0.02
+"""A relative variance that another pilot would only polish."""
+
+
+class Trial(NamedTuple):
+    """A law, and what its last pilot run showed."""
+
+    law: Law
+    evaluator: Evaluator
+    n: int
+    log_integral: float
+    variance: float
+    """The relative variance of h / q."""
+    independent: np.ndarray
+    """That of each output, if the draws were independent."""
+    shown: np.ndarray
+    """The same, with what the point set gains."""
+    excess: float
+    """Its error over what the tolerance allows. Infinite if there is none."""
+    rival: Distribution | None = None
+    """A law of the problem's own points. The trial is then of a standard normal, with that for its chart."""
+
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.law, Standard) and self.rival is None
+
+    def suffices(self, task: Task) -> bool:
+        return self.n * (MARGIN * self.excess) ** 2 <= task.trifling_draws
+
+
+class Trials(NamedTuple):
+    each: tuple[Trial, ...] = ()
+    pool: Pool = Pool()
+    """The points of all but the rivals."""
+
+    def suffice(self, task: Task) -> bool:
+        return any(trial.suffices(task) for trial in self.each)
+
+
+def width_of(evaluator: Evaluator) -> int:
+    return max(evaluator.dimension, size(evaluator.like.value))
+
+
+def piloted(task: Task, aim: Aim, law: Law, most: int, trials: Trials) -> Trials:
+    """With one more pilot run."""
+    evaluator, spent = task.evaluator, task.budget.spent
+    groups = min(max(most // _GROUP_SIZE, _FEWEST_GROUPS), _MOST_GROUPS)
+    plan = layout.within(most, groups, law.shares, size(evaluator.like.value))
+    ledger = Ledger(evaluator, PointSet("sobol", plan.n, plan.groups))
+    # As few calls as memory allows, since each is padded to whole batches.
+    plan = plan._replace(width=0) if plan.blocks == plan.groups else plan
+    parts = []
+    for drawn in plan.draws(task.rng, law, evaluator.dimension):
+        values, log_q = evaluator.values(drawn.z), law.log_density(drawn.z)
+        chunk = Chunk.of(values, log_q - drawn.log_factor, drawn.group)
+        chunk = chunk.without(chunk.not_finite(evaluator.problem.log or evaluator.event))
+        ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
+        parts.append((evaluator.as_points(drawn.z, values), log_q, drawn.log_factor))
+    each_points, each_log_q, each_log_factor = zip(*parts, strict=True)
+    points, log_q, log_factors = Points.joined(each_points), np.concatenate(each_log_q), np.concatenate(each_log_factor)
+    task.budget.piloted += task.budget.spent - spent
+    log_h = aim.log_h(points)
+    log_weights = np.where(log_h == -np.inf, log_h, log_h - log_q + log_factors) - math.log(plan.n)
+    variance = relative_variance(log_weights, log_factors - math.log(plan.n), task.effort)
+    trial = Trial(
+        law, evaluator, plan.n, float(log_sum(log_weights)), variance, *ledger.variances(), _excess(task, ledger)
+    )
+    return Trials((*trials.each, trial), trials.pool.added(law, points, log_q, log_factors))
+
+
+def _excess(task: Task, ledger: Ledger) -> float:
+    tolerance = task.tolerance
+    if tolerance is None:
+        return math.inf
+    if isinstance(task.problem, Risk):
+        tolerance = Tolerance(_STEEPNESS * tolerance.rtol or _ROUGH, 0)
+    return tolerance.excess(ledger.summarized())
+
+
+def adapted(task: Task, aim: Aim, law: Law, trials: Trials, allowance: Allowance, hopeless: float = math.inf) -> Trials:
+    """With a trial of `law`, after pilot runs and refits in turn, for as long as they pay and the allowance covers them.
+
+    A relative variance above `hopeless` ends them at once.
+    """
+    earlier, least = trials.each, task.pilot_draws
+    n = least
+    for attempt in range(_MOST_PILOTS):
+        if not allowance.covers(n):
+            break
+        # Marginals have many knots in their tails, which only their guard's draws can teach.
+        informed = trials.pool.informs(aim) and len(trials.pool.runs) > task.space.proper
+        wary = not informed or (not attempt and isinstance(core_of(law), Marginals))
+        trials = piloted(task, aim, guarded(law, _WARY_SHARE) if wary else law, n, trials._replace(each=earlier))
+        trial, pool = trials.each[-1], trials.pool
+        assert pool.cloud is not None
+        starved = effective_size(pool.cloud.log_weights(aim)) < _ENOUGH + _ENOUGH_PER_AXIS * task.dimension
+        if trial.variance > hopeless or (trial.suffices(task) and not starved):
+            break
+        before = pool.variance(trial.law, aim, task.effort)
+        law = pool.polished(task, law, aim)
+        trials = trials._replace(each=(*earlier, trial._replace(law=law)))
+        gaining = pool.variance(law, aim, task.effort) < _WORTH_ANOTHER * before and before >= _FITS_WELL
+        if not gaining and not (starved and before < math.inf):
+            break
+        if starved:
+            n = min(2 * n, _MOST_GROWTH * least, max(allowance.left // least, 1) * least)
+    return trials

@@ -1,0 +1,155 @@
+"""Every draw of every pilot run, weighted as one mixture (Veach and Guibas), to refit and judge laws at no cost."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, log_sum, shares
+from jaxis.solver.laws.law import Law, Pull, guarded
+from jaxis.solver.task import sampling
+from jaxis.solver.task.clouds import Aim, Cloud, Points
+from jaxis.solver.task.task import Task
+
+_POWERS = (2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.03, 0.01, 1e-3)
+"""A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""
+_MOST_REFITS, _MOST_TEMPERED_REFITS, _LEAST_GAIN = 12, 4, 0.03
+"""Refits go on while each takes this share off the loss. A tempered goal is not worth fitting closely."""
+_ENOUGH, _OF_ALL = 30, 1 / 3
+"""A power must leave this many effective points beyond one for each axis, or this share of all there are."""
+_GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16
+"""The guards' share adds about itself to the variance. So they keep this part of the variance, up to this share."""
+_MOST_POINTS, _POINTS_PER_WALKER = 12_000, 48
+"""For a refit. They are those that matter most."""
+_DEEPEST = 700.0
+"""Logarithms beyond this would leave the range of float64."""
+_HEAVIEST = math.log(1000)
+"""A larger weight marks a point that the law hardly reaches, and a refit should not rest on a few of those."""
+_LEAST_VARIANCE = 1e-14
+"""The rounding of a second moment near 1."""
+_CAPS = np.array([0.5, 0.75, 1.0])
+"""Powers of a run's length at which its weights might as well be cut off."""
+_SEEN_MASS = 0.9
+"""If the points see less of a law's mass than this, the rest is taken to be wasted."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    cloud: Cloud | None = None
+    runs: tuple[tuple[Law, int], ...] = ()
+    log_factors: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    _known: dict[int, tuple[Law, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def _log_density(self, law: Law, z: np.ndarray) -> np.ndarray:
+        """At the pool's points `z`. Only those that are new to the law cost anything."""
+        known = self._known.get(id(law), (law, np.zeros(0)))[1]
+        if len(known) < len(z):
+            known = np.append(known, law.log_density(z[len(known) :]))
+            self._known[id(law)] = law, known
+        return known
+
+    def added(self, law: Law, points: Points, log_q: np.ndarray, log_factors: np.ndarray) -> "Pool":
+        under_all = [earlier.log_density(points.z) + math.log(n) for earlier, n in self.runs]
+        log_s, at_all = log_sum(np.array([*under_all, log_q + math.log(len(points))]), 0), log_q
+        if self.cloud is not None:
+            at_old = self._log_density(law, self.cloud.points.z)
+            log_s = np.append(np.logaddexp(self.cloud.log_s + self.log_factors, at_old + math.log(len(points))), log_s)
+            points, at_all = Points.joined([self.cloud.points, points]), np.append(at_old, log_q)
+        log_factors, known = np.append(self.log_factors, log_factors), self._known | {id(law): (law, at_all)}
+        return Pool(Cloud(points, log_s - log_factors), (*self.runs, (law, len(log_q))), log_factors, known)
+
+    def informs(self, aim: Aim) -> bool:
+        return self.cloud is not None and self.cloud.log_integral(aim) > -np.inf
+
+    def variance(self, law: Law, aim: Aim, n: int) -> float:
+        """The relative variance of h / q for one draw of a run of `n`."""
+        if self.cloud is None or not self.informs(aim):
+            return math.inf
+        log_q = self._log_density(law, self.cloud.points.z) - self.cloud.log_s
+        return relative_variance(self.cloud.log_weights(aim), log_q, n)
+
+    def polished(self, task: Task, law: Law, aim: Aim) -> Law:
+        """After natural-gradient steps on the points that are already here."""
+        if self.cloud is None or not self.informs(aim):
+            return law
+        z, log_h, log_s = self._most_telling(task, law, aim, self.cloud)
+        law = _guarded(task, law, log_h, law.log_density(z) - log_s)
+        log_q = law.log_density(z) - log_s
+        power = _power(log_h, log_q, z.shape[1])
+        # Below a power of 1, the goal stays where the first law put it.
+        goal = log_h if power >= 1 else _tilted(log_h, log_q, power)
+
+        def loss(log_q: np.ndarray) -> float:
+            return relative_variance(goal, log_q, task.effort) if power > 1 else _divergence(goal, log_q)
+
+        best, least = law, loss(log_q)
+        for _ in range(_MOST_REFITS if power >= 1 else _MOST_TEMPERED_REFITS):
+            wanted, own = shares(_tilted(goal, log_q, max(power, 1))), shares(log_q)
+            noise = float(np.sum((wanted - own) ** 2))
+            law = law.refitted(Pull(z, wanted, own, step=1 / max(power, 1), noise=noise))
+            law = _guarded(task, law, log_h, log_q)
+            log_q = law.log_density(z) - log_s
+            now = loss(log_q)
+            gaining = now <= (1 - _LEAST_GAIN) * least
+            if now < least:
+                best, least = law, now
+            if not gaining:
+                break
+        return best
+
+    def _most_telling(self, task: Task, law: Law, aim: Aim, cloud: Cloud) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Points, their log h / s, and their log s."""
+        z, log_h = cloud.points.z, cloud.log_weights(aim)
+        log_q = self._log_density(law, z) - cloud.log_s
+        importance = np.log(shares(log_h) + shares(log_q) + shares(_tilted(log_h, log_q, 2)))
+        kept, floor = sampling.by_priority(
+            sampling.priorities(task.rng, importance), min(_MOST_POINTS, _POINTS_PER_WALKER * task.walkers)
+        )
+        boost = np.maximum(floor - importance[kept], 0)
+        return z[kept], log_h[kept] + boost, cloud.log_s[kept] - boost
+
+
+def _guarded(task: Task, law: Law, log_h: np.ndarray, log_q: np.ndarray) -> Law:
+    return guarded(law, min(_GUARD_COST * relative_variance(log_h, log_q, task.effort), _AMPLE_GUARDS))
+
+
+def _tilted(log_h: np.ndarray, log_q: np.ndarray, power: float) -> np.ndarray:
+    """q (h / q)^power, over s."""
+    log_h, log_q = log_h - log_sum(log_h), np.maximum(log_q - log_sum(log_q), -_DEEPEST)
+    log_weights = log_h - log_q if power <= 1 else np.minimum(log_h - log_q, _HEAVIEST)
+    return np.where(log_h == -np.inf, log_h, log_h + (power - 1) * log_weights)
+
+
+def _power(log_h: np.ndarray, log_q: np.ndarray, dimension: int) -> float:
+    enough = min(_ENOUGH + dimension, _OF_ALL * effective_size(_tilted(log_h, log_q, 0)))
+    return next((power for power in _POWERS if effective_size(_tilted(log_h, log_q, power)) >= enough), _POWERS[-1])
+
+
+def _unseen(log_q: np.ndarray) -> float:
+    return max(math.log(_SEEN_MASS) - float(log_sum(log_q)), 0)
+
+
+def relative_variance(log_h: np.ndarray, log_q: np.ndarray, n: int) -> float:
+    """From log h / s and log q / s. Both are normalised over the points, so that their noise cancels.
+
+    A run of n draws does not meet the largest weights, so their mass counts as the bias that it would leave.
+    """
+    hit = log_h > -np.inf
+    if not hit.any():
+        return math.inf
+    log_masses = log_h[hit] - log_sum(log_h[hit])
+    masses = np.exp(log_masses)
+    weights = np.exp(np.minimum(log_masses - log_q[hit] + log_sum(log_q) + _unseen(log_q), _DEEPEST))
+
+    def second_moment(cap: float) -> float:
+        bias = masses @ np.maximum(1 - cap / weights, 0)
+        return masses @ np.minimum(weights, cap) + n * bias**2
+
+    caps = n**_CAPS if weights.max() > n ** _CAPS[0] else [math.inf]
+    return max(float(np.nan_to_num(min(map(second_moment, caps)), nan=n)) - 1, _LEAST_VARIANCE)
+
+
+def _divergence(log_h: np.ndarray, log_q: np.ndarray) -> float:
+    wanted = shares(log_h)
+    gaps = np.log(wanted) - np.maximum(log_q - log_sum(log_q), -_DEEPEST)
+    return float(wanted[wanted > 0] @ gaps[wanted > 0]) + _unseen(log_q)

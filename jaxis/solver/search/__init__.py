@@ -1,0 +1,1 @@
+"""The second stage: finding where the mass is."""

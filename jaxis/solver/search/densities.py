@@ -1,0 +1,150 @@
+"""Finding an integrand's mass: by climbing to its modes and, unless those explain it, by tempered particles."""
+
+import math
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, log_sum, shares
+from jaxis.solver.laws import clustering, ellipsoids
+from jaxis.solver.laws.ellipsoids import Ellipsoids
+from jaxis.solver.runs import pilots
+from jaxis.solver.search import modes, smc, variational
+from jaxis.solver.search.found import Found
+from jaxis.solver.search.samples import sample_of
+from jaxis.solver.task.clouds import Aim, Cloud
+from jaxis.solver.task.task import Task
+
+_TRYING, _TRYING_PILOTS = 0.08, 3
+"""The most that pilot runs from a start may take of the effort, unless that is fewer than so many."""
+_NEAR_GAUSSIAN, _CONVINCING, _HOPELESS = 1.0, 10.0, 500.0
+"""Relative variances that show a start to explain the mass, to be near enough it, and too far to be worth refitting."""
+_MANY_DIMENSIONS = 24
+"""Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
+_FAR = 3.0
+"""So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
+_ENOUGH_WALKERS = 64
+"""Fewer particles lose modes on their way."""
+_NECK = 5.0
+"""How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
+_SETTLED, _LOST = 1.0, 10.0
+"""Particles whose log integral may be off by less than the first have arrived, and by more than the second may not."""
+_BY_LUCK, _UNCOVERED = 2, math.log(1e4)
+"""The meetings of a mode that might as well have been missed, and its weight under a mixture that does miss it."""
+_NEGLECTED, _MOST_NEGLECTED = 0.02, 4
+"""An output with a smaller effective share of the particles is explored for its own sake, and so are a few more."""
+
+
+def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
+    has_slopes = not task.space.discrete and task.evaluator.differentiates(found.aim)
+    climbed = modes.find(task, found.aim, peaks) if has_slopes else modes.Climbed()
+    # Particles are the surer way, and are skipped only to save what matters: time for a tolerance, or a small budget.
+    thrifty = task.tolerance is not None or task.walkers < _ENOUGH_WALKERS
+    if climbed.modes:
+        mixture = _as_mixture(climbed.modes)
+        found = found._replace(modes=mixture)
+        far = np.any(np.abs(climbed.modes[0].law.loc) > _FAR * task.space.spread)
+        agreed = all(mode.meetings > 1 for mode in climbed.modes)
+        dear = far or (agreed and task.dimension > _MANY_DIMENSIONS)
+        if dear or (thrifty and climbed.settled):
+            found, convinced = tried(task, found, mixture, _CONVINCING if dear else _NEAR_GAUSSIAN)
+            if convinced:
+                return found._replace(thorough=found.thorough or climbed.settled)
+    if thrifty and found.thorough and (climbed.settled or not climbed.modes):
+        return found
+    found = tempered(task, found)
+    if has_slopes and found.log_error > _LOST:
+        found = _rescued(task, found)
+    arrived = found.log_error < _SETTLED and task.walkers >= _ENOUGH_WALKERS
+    return _held_against(task, found._replace(thorough=found.thorough or arrived), climbed)
+
+
+def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCING) -> tuple[Found, bool]:
+    """With pilot runs from a start; and whether they leave nothing to explore, with a variance below the `bar`."""
+    law = ellipsoids.defended(mixture, task.space, task.evaluator.event)
+    allowance = task.allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
+    trials = pilots.adapted(task, found.aim, law, found.trials, allowance, _HOPELESS)
+    if len(trials.each) == len(found.trials.each):
+        return found, False
+    trial = trials.each[-1]
+    found_all = not np.isnan(trial.independent).any() or not task.evaluator.event
+    variance = max(trial.variance, trials.pool.variance(trial.law, found.aim, task.effort))
+    return found._replace(trials=trials), found_all and variance < bar
+
+
+def tempered(task: Task, found: Found) -> Found:
+    ended = smc.temper(task, found.aim, task.allow(smc.SHARE))
+    return found if ended is None else found.with_particles(ended.cloud, ended.log_error)
+
+
+def _rescued(task: Task, found: Found) -> Found:
+    """Replaces particles whose log integral is over 1 an axis below a lower bound. Nearer ones show more shape."""
+    if found.particles is None:
+        return found
+    cloud = variational.particles(task, found.aim, task.allow(variational.SHARE))
+    if cloud is None or cloud.log_integral(found.aim) - found.particles.log_integral(found.aim) <= task.dimension:
+        return found
+    return found._replace(particles=cloud, log_error=math.inf)
+
+
+def _held_against(task: Task, found: Found, climbed: modes.Climbed) -> Found:
+    """What the particles and the climbs say of each other."""
+    known = climbed.modes
+    if found.particles is not None:
+        # A Gaussian's top is d / 2 above its typical points, and an exponential's is d.
+        typical = np.median(found.aim.log_h(found.particles.points))
+        found = found._replace(has_neck=climbed.summit - typical > task.dimension + _NECK)
+    if found.particles is not None and known and not found.has_neck:
+        known = modes.from_strays(task, found.aim, known, found.particles.points.z)
+        found = found._replace(modes=_as_mixture(known))
+    return found._replace(lone_modes=_lone(task, found, known))
+
+
+def _as_mixture(known: tuple[modes.Mode, ...]) -> Ellipsoids:
+    return Ellipsoids([mode.law for mode in known], shares(np.array([mode.log_mass for mode in known])))
+
+
+def _lone(task: Task, found: Found, known: tuple[modes.Mode, ...]) -> Ellipsoids | None:
+    """The modes that were met by luck. A bump on a ridge that the particles cover is no separate find."""
+    lone = [mode for mode in known if mode.meetings <= _BY_LUCK and not found.has_particles_at(mode.law)]
+    if lone and found.particles is not None and (sample := sample_of(task, found, found.trials.pool)) is not None:
+        covered, log_total = clustering.grown(sample), found.particles.log_integral(found.aim)
+
+        def log_weight(mode: modes.Mode) -> float:
+            return mode.log_top - log_total - covered.log_density(mode.law.loc[None])[0]
+
+        lone = [mode for mode in lone if log_weight(mode) > _UNCOVERED]
+    return ellipsoids.evenly([mode.law for mode in lone]) if lone else None
+
+
+def with_every_output(task: Task, found: Found) -> Found:
+    """Explores outputs that the first aim passed by, and then aims at all alike."""
+    aim, cloud = found.aim, found.particles or found.trials.pool.cloud
+    if cloud is None or cloud.log_integral(aim) == -np.inf:
+        return found
+    allowance, aims, clouds = task.allow(smc.SHARE), [aim], [cloud]
+    wanted = aim.log_factors > -np.inf
+    looked_at = np.zeros_like(wanted)
+    even = effective_size(cloud.log_weights(aim))
+    for _ in range(_MOST_NEGLECTED):
+        effective = np.where(looked_at, np.inf, effective_size(aim.log_terms(cloud.points) - cloud.log_s))[:-1]
+        output = int(np.argmin(effective))
+        is_the_aim = len(effective) == wanted[:-1].sum() == 1
+        if effective[output] > _NEGLECTED * even or is_the_aim:
+            break
+        looked_at[output] = True
+        ended = smc.temper(task, aim.only(output), allowance)
+        if ended is not None and ended.log_error < math.inf:
+            wanted[output] = True
+            aims, clouds = [*aims, aim.only(output)], [*clouds, ended.cloud]
+            cloud = _as_one_mixture(aims, clouds)
+    return found._replace(aim=cloud.balanced(aim, wanted), particles=cloud if len(clouds) > 1 else found.particles)
+
+
+def _as_one_mixture(aims: list[Aim], clouds: list[Cloud]) -> Cloud:
+    """Each cloud is a sample of its own aim."""
+    points, log_weights, log_densities = Cloud.joined(clouds).points, [], []
+    for aim, cloud in zip(aims, clouds, strict=True):
+        log_weights.append(cloud.log_weights(aim) - cloud.log_integral(aim))
+        log_densities.append(aim.log_h(points) - cloud.log_integral(aim))
+    log_total = log_sum(np.array(log_densities), 0)
+    return Cloud(points, np.nan_to_num(log_total - np.concatenate(log_weights), nan=np.inf, posinf=np.inf))

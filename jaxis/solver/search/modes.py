@@ -1,0 +1,223 @@
+"""Modes of h, climbed to from many starts at once, each with its Laplace approximation.
+
+A mode is only a hint: that of a centred hierarchy holds no mass.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import TINY
+from jaxis.solver.laws import gaussians
+from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.task.budget import Allowance
+from jaxis.solver.task.clouds import Aim, Points
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.task import Task
+
+_SHARE, _SMALL_SHARE, _SMALL_COST = 0.06, 0.4, 5000
+"""The most that climbing may take of the effort. Of a small one it may take more, since it tells the most."""
+_FEWEST_MEETINGS = 48
+"""With fewer, a basin that one start in ten falls in is missed too often."""
+_MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
+"""Modes times dimensions set the time of a mixture's density."""
+_WELL_MET = 8
+"""While a mode with some of the mass has been met fewer times than this, there may be rarer ones (Good and Turing)."""
+_MOST_STARTS, _FEWEST_STEPS = 64, 8
+"""In a round, which is begun only if the allowance covers so many steps and Hessians."""
+_ENOUGH_STARTS, _CHEAP = 512, 0.25
+"""A basin that one start in a hundred falls in needs so many, if that share of the allowance covers them."""
+_START_POWERS = (-0.5, 1)
+"""Starts range between these powers of an axis's first width, since a small scale is as likely as a large one."""
+_STRAY = 10
+"""Deviations of the squared radius. A particle so far from every mode is more than a skewed tail."""
+_JITTER = 1e-4
+"""Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
+_MEMORY = 12
+"""The steps that L-BFGS remembers."""
+_SUFFICIENT = 1e-4
+"""Armijo's share of the promised gain that a step must make."""
+_BACKTRACK, _SHORTEST = 4, 1e-12
+"""A step that fails is shortened by this factor, down to that, and one that finds no curvature is lengthened."""
+_LEAST_CURVATURE = 1e-6
+"""Of the promised gain. A step that turns the slope by less teaches L-BFGS nothing."""
+_LAST_FEW = 0.1
+"""The climbs are stopped when this share is left, since each step would still cost a whole batch."""
+_SETTLED = 1e-4
+"""A climb ends when the gain in log h that it still expects is below this."""
+_NUDGE, _LEAST_FLOATS = 1e-2, 100
+"""The step of a difference of gradients, in widths of the mode, and in gaps between floats."""
+_SAME_MODE = 2.0
+"""A climb whose Newton step would end within this squared distance of a mode is on its way there."""
+_ARRIVED = 0.05
+"""A longer squared Newton step is checked, since on a curved ridge it leads nowhere."""
+_MOST_FAILURES = 3
+"""The ends are taken highest first, so after these the rest are unlikely to be worth a Hessian."""
+_NEGLIGIBLE = np.log(1e-7)
+"""A mode with less of the mass is dropped."""
+_SETTLED_SHARE = 0.005
+"""Modes that are seldom met may hold this much of the mass when the search ends."""
+
+
+class Mode(NamedTuple):
+    law: Gaussian
+    log_mass: float
+    meetings: int
+
+    @property
+    def log_top(self) -> float:
+        return self.log_mass + float(self.law.log_density(self.law.loc[None])[0])
+
+
+def most_modes(dimension: int) -> int:
+    return min(max(_MOST_NUMBERS // dimension, _FEW_MODES), _MOST_MODES)
+
+
+class Climbed(NamedTuple):
+    modes: tuple[Mode, ...] = ()
+    """The heaviest first."""
+    summit: float = -np.inf
+    """The highest log h that any climb reached."""
+    settled: bool = False
+    """Whether so many climbs met each mode so often that no other is likely."""
+
+
+def find(task: Task, aim: Aim, peaks: np.ndarray | None) -> Climbed:
+    rng, evaluator, d = task.rng, task.evaluator, task.dimension
+    allowance = task.allow(max(_SHARE, min(_SMALL_SHARE, _SMALL_COST / task.effort)))
+    modes: tuple[Mode, ...] = ()
+    summit, quiet, climbs, settled = -np.inf, 0, 0, False
+    count = max(min(task.walkers, _MOST_STARTS), evaluator.batch)
+    # Each given peak is climbed often, since it is no chance find.
+    given = np.zeros((1, d)) if peaks is None else np.tile(peaks, (_WELL_MET, 1))
+    while allowance.covers(_FEWEST_STEPS * evaluator.cost(count + len(given) + d)):
+        widths = task.space.spread ** rng.uniform(*_START_POWERS, (count, 1))
+        starts = np.vstack([given, widths * rng.standard_normal((count, d))])[: max(count, len(given))]
+        ends, widths = _climb(evaluator, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
+        summit = aim.log_h(ends).max(initial=summit)
+        known = len(modes)
+        modes = _merged(evaluator, aim, modes, ends, widths, allowance)
+        quiet = 0 if len(modes) > known else quiet + 1
+        given, climbs = given[:0], climbs + len(starts)
+        masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
+        well_met = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
+        settled = bool(well_met) and sum(mode.meetings for mode in modes) >= _FEWEST_MEETINGS
+        unhurried = task.tolerance is None and climbs < _ENOUGH_STARTS and allowance.used < _CHEAP
+        if modes and (unhurried or (well_met and not settled and climbs < 2 * _MOST_STARTS)):
+            continue
+        # Where there are several modes there may be more, so each earns another round.
+        if (well_met and quiet >= len(modes) - 1) or len(modes) >= most_modes(d):
+            break
+    return Climbed(modes, summit, settled)
+
+
+def from_strays(task: Task, aim: Aim, known: tuple[Mode, ...], z: np.ndarray) -> tuple[Mode, ...]:
+    """The known modes, and any more that the particles `z` lie near. Their own weights may understate a narrow one."""
+    evaluator, allowance = task.evaluator, task.allow(_SHARE / 2)
+    explained = np.any([mode.law.holds(z, _STRAY) for mode in known], 0)
+    strays = task.rng.permutation(np.unique(z[~explained], axis=0))[:_MOST_STARTS]
+    if not len(strays) or not allowance.covers(_FEWEST_STEPS * evaluator.cost(len(strays) + evaluator.dimension)):
+        return known
+    return _merged(evaluator, aim, known, *_climb(evaluator, aim, strays, allowance), allowance)
+
+
+def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
+    """L-BFGS, with one trial of each climb in every batch. It returns the ends, and the width that each found there.
+
+    SciPy's would call the function for one point at a time, which costs a whole batch.
+    """
+    points = evaluator.points(starts, aim)
+    points = points[aim.log_h(points) > -np.inf]
+    steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
+    variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), TINY**0.5)
+    length, active = np.ones(len(points)), np.ones(len(points), bool)
+    reserve = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)  # For the Hessians.
+    while active.any() and allowance.covers(evaluator.cost(len(points)) + reserve):
+        step = length[:, None] * _direction(points.slope, steps, turns, variance)
+        promised = _dot(step, points.slope)
+        active &= (promised > _SETTLED * length) & (length > _SHORTEST) & np.isfinite(promised)
+        if active.mean() < _LAST_FEW:
+            break
+        trial = evaluator.points(points.z + np.where(active[:, None], step, 0), aim)
+        better = active & (aim.log_h(trial) - aim.log_h(points) >= _SUFFICIENT * promised)
+        turn = points.slope - trial.slope
+        curved = better & (_dot(step, turn) > _LEAST_CURVATURE * promised)
+        steps[:, curved] = np.concatenate([steps[1:, curved], step[None, curved]])
+        turns[:, curved] = np.concatenate([turns[1:, curved], turn[None, curved]])
+        variance = np.where(curved, _dot(step, turn) / _dot(turn, turn), variance)
+        length = np.where(curved, 1, np.where(better, length * _BACKTRACK, length / _BACKTRACK))
+        points = points.replaced(better, trial)
+    return points, np.sqrt(np.where(steps[-1].any(1), variance, np.minimum(variance, _JITTER**2)))
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...j,...j->...", a, b)
+
+
+def _direction(slope: np.ndarray, steps: np.ndarray, turns: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Nocedal's two loops. An empty slot of the memory is all zeros."""
+    curvatures = _dot(steps, turns)
+    used = np.flatnonzero(curvatures.any(1))
+    inverses = np.where(curvatures > 0, 1 / curvatures, 0)
+    direction, shares = slope, {}
+    for slot in used[::-1]:
+        shares[slot] = inverses[slot] * _dot(steps[slot], direction)
+        direction = direction - shares[slot][:, None] * turns[slot]
+    direction = variance[:, None] * direction
+    for slot in used:
+        direction = direction + (shares[slot] - inverses[slot] * _dot(turns[slot], direction))[:, None] * steps[slot]
+    return direction
+
+
+def _merged(
+    evaluator: Evaluator, aim: Aim, known: tuple[Mode, ...], ends: Points, widths: np.ndarray, allowance: Allowance
+) -> tuple[Mode, ...]:
+    """The known modes and those that the climbs ended at, the heaviest first."""
+    waiting, heights, failures = np.ones(len(ends), bool), aim.log_h(ends), 0
+
+    def met(mode: Mode) -> Mode:
+        newton = mode.law.whitened(ends.z) + ends.slope @ mode.law.lower
+        here = waiting & (_dot(newton, newton) < _SAME_MODE)
+        waiting[here] = False
+        return mode._replace(meetings=mode.meetings + int(here.sum()))
+
+    modes = [met(mode) for mode in known]
+    cost, most = evaluator.cost(evaluator.dimension) + evaluator.batch, most_modes(evaluator.dimension)
+    while waiting.any() and failures < _MOST_FAILURES and len(modes) < most and allowance.covers(cost):
+        best = int(np.argmax(np.where(waiting, heights, -np.inf)))
+        mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
+        if mode is not None and any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes):
+            mode = None
+        if mode is not None:
+            modes.append(met(mode))
+        waiting[best] = False
+        failures += mode is None or mode.log_mass < max(other.log_mass for other in modes) + _NEGLIGIBLE
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return tuple(mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE)
+
+
+def curvature(evaluator: Evaluator, aim: Aim, point: Points, widths: np.ndarray | float) -> np.ndarray:
+    """Minus the Hessian of log h at one point, from differences of gradients."""
+    nudges = np.maximum(_NUDGE * widths, np.abs(point.z[0]) * _LEAST_FLOATS * evaluator.epsilon)
+    differences = (point.slope - evaluator.points(point.z + np.diag(nudges), aim).slope) / nudges[:, None]
+    return (differences + differences.T) / 2
+
+
+def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mode | None:
+    """None unless the point is near a proper maximum."""
+    precision = curvature(evaluator, aim, point, width)
+    if not np.all(np.isfinite(precision)) or np.any(np.diag(precision) <= 0):
+        return None
+    widths = np.diag(precision) ** -0.5
+    stiffness, vectors = np.linalg.eigh(precision * widths * widths[:, None])
+    if stiffness[0] <= 0:
+        return None
+    lower = gaussians.root_of(widths, vectors, 1 / stiffness)
+    newton = point.slope[0] @ lower
+    law = Gaussian(point.z[0] + lower @ newton, lower)
+    if newton @ newton > _ARRIVED:
+        there = evaluator.points(law.loc[None], aim)
+        if np.sum((there.slope @ lower) ** 2) > _ARRIVED or aim.log_h(there)[0] < aim.log_h(point)[0]:
+            return None
+    log_top = aim.log_h(point)[0] + newton @ newton / 2
+    return Mode(law, float(log_top - law.log_density(law.loc[None])[0]), 0)

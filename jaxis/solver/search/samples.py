@@ -1,0 +1,58 @@
+"""One sample of h, from the particles and the pilot runs, each as far as it can be trusted."""
+
+import numpy as np
+
+from jaxis.core.arrays import TINY, effective_size, shares
+from jaxis.solver.laws.clustering import Sample, distinct
+from jaxis.solver.runs.pool import Pool
+from jaxis.solver.search.found import Found
+from jaxis.solver.task import sampling
+from jaxis.solver.task.task import Task
+
+_PARTICLE_WORTH = 0.35
+"""Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
+_POINTS_PER_WALKER = 8
+"""More points would slow every fit, and refits see the whole pool anyway."""
+_FEWEST_KEPT = 1024
+_THINNED_WORTH = 0.7
+"""Thinning parts the particles that followed each other, and leaves each point worth at least this much."""
+_ENOUGH_PAIRS = 8
+"""Dimensions that give enough pairs of coordinates for a median."""
+_MEDIAN_SQUARE = 0.455
+"""Of a standard normal."""
+
+
+def sample_of(task: Task, found: Found, pool: Pool) -> Sample | None:
+    z, weights, worth = [], [], 0.0
+    if found.particles is not None:
+        points, share = distinct(found.particles.points.z, found.particle_weights(pool))
+        worth += _worth_of(task, found, points, share) * share.sum()
+        z, weights = [points], [worth * share / max(share.sum(), TINY)]
+    if pool.cloud is not None:
+        log_weights = pool.cloud.log_weights(found.aim)
+        z.append(pool.cloud.points.z)
+        weights.append(effective_size(log_weights) * shares(log_weights))
+        worth += effective_size(log_weights)
+    if not worth > 0:
+        return None
+    log_weights = np.log(np.concatenate(weights))
+    independence = worth / effective_size(log_weights)
+    most = max(_POINTS_PER_WALKER * task.walkers, _FEWEST_KEPT) if task.tolerance else 4096
+    kept, floor = sampling.by_priority(sampling.priorities(task.rng, log_weights), most)
+    log_weights = np.maximum(log_weights[kept], floor)
+    independence = min(worth / effective_size(log_weights), max(independence, _THINNED_WORTH), 1)
+    return Sample(np.concatenate(z)[kept], shares(log_weights), independence)
+
+
+def _worth_of(task: Task, found: Found, z: np.ndarray, weights: np.ndarray) -> float:
+    """Most of an event's many coordinates are unrelated, so their chance correlations show a sample's true size."""
+    worth = _PARTICLE_WORTH * float(effective_size(np.log(weights)))
+    d = z.shape[1]
+    if not task.evaluator.event or d < _ENOUGH_PAIRS or worth < 1:
+        return worth
+    z = z if found.like_target is None else found.like_target.whitened(z)
+    covariance = np.cov(z[weights > 0].T, aweights=weights[weights > 0])
+    variances = np.diag(covariance)
+    squared_correlations = (covariance**2 / np.outer(variances, variances))[np.triu_indices(d, 1)]
+    implied = _MEDIAN_SQUARE / np.median(squared_correlations)
+    return float(np.fmin(worth, implied / 2))  # The few directions that matter mix more slowly than the rest.

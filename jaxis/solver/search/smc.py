@@ -1,0 +1,202 @@
+"""Tempered sequential Monte Carlo: particles follow a bridge from a wide Gaussian to h (Del Moral, Doucet, Jasra)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import effective_size, log_sum, relative_weights
+from jaxis.solver.laws import gaussians
+from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.search import moves
+from jaxis.solver.search.moves import Bridge
+from jaxis.solver.task.budget import Allowance
+from jaxis.solver.task.clouds import Aim, Cloud, Points
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.sampling import systematic
+from jaxis.solver.task.task import Task
+
+SHARE = 0.3
+"""The most that one run may take of the effort."""
+_SEARCH_WIDTHS = (1, 1, 2**-2, 2**2, 2**-4, 2**4, 2**-8, 2**8, 2**-16, 2**16, 2**-32, 2**32, 2**-64, 2**64)
+"""While no draw hits, the reference tries these multiples of its width."""
+_SEARCH_SHARE = 0.25
+"""Of the allowance, for collecting the first hits."""
+_ENOUGH_HITS, _ENOUGH_HITS_PER_AXIS = 16, 2
+"""To start from. Their copies part as they move."""
+_EMPTY_BATCHES = 4
+"""At its first width, the reference is given up after so many batches with no hit. At another, after one."""
+_NARROWEST_BOUNDED, _WIDEST_BOUNDED = 2**-8, 4.0
+"""A chart that is proper has next to no mass at widths outside these."""
+_UNHURRIED = 0.5
+"""The share of the allowance within which the particles take their time, and may start again."""
+_KEPT_SHARES = ((_UNHURRIED, 0.5), (0.75, 0.2), (math.inf, 0.05))
+"""Until so much of the allowance is used, a stage keeps this share of its effective size. So a long way is hurried."""
+_HURRIED = 100.0
+"""Particles that were hurried lag behind their bridge, and their integral may be off by this many times more."""
+_EDGE = 3.0
+"""Once most particles are this many widths from the reference's centre, the mass lies beyond it."""
+_FIRST_GROWTH = 10.0
+"""Of a reference that was too narrow. Each new start squares it, so that any scale is reached in a few."""
+_MOST_MOVES, _SPARED_STAGES = 6, 4
+"""A stage takes several moves to part the copies of a few ancestors, but leaves enough for that many stages."""
+_LEAPS = 2.8
+"""Times the fourth root of the dimension, these leapfrog steps take a particle about a quarter of the way round."""
+_FEWEST_DISTINCT = 8
+"""Fewer particles show no width, and then the last one stands."""
+_POWER_TOLERANCE, _SAFE_LOG_RISE = 0.05, -3
+"""In the logarithm of a rise. At the second, less the log range of the log ratios, weights are all but even."""
+_LAST_MOVES = 2
+"""Moves on h itself, whose particles are all kept."""
+_MANY_DIMENSIONS = 24
+"""Beyond this, or on unbounded axes, the way is long, so there are half as many particles."""
+
+
+class Stage(NamedTuple):
+    """A move on one bridge, with all that was tuned for it."""
+
+    bridge: Bridge
+    spread: Gaussian
+    root: np.ndarray | None
+    """None where there are no gradients."""
+    step: float
+
+    def moved(self, rng: np.random.Generator, evaluator: Evaluator, points: Points) -> tuple[Points, float]:
+        """The particles, and the step that would have suited them better."""
+        count = move_cost(evaluator.dimension)
+        if self.root is not None:
+            points, acceptance = moves.hamiltonian(rng, evaluator, points, self.bridge, self.root, self.step, count)
+            return points, moves.adapted(self.step, acceptance, "hamiltonian")
+        rates = []
+        for _ in range(count):
+            points, rate = moves.crank_nicolson(rng, evaluator, points, self.bridge.log_density, self.spread, self.step)
+            rates.append(rate)
+        return points, moves.adapted(self.step, float(np.mean(rates)), "crank_nicolson")
+
+
+class Tempered(NamedTuple):
+    cloud: Cloud
+    stages: list[Stage]
+    log_error: float
+    """Roughly, that of the cloud's integral. It is infinite if the particles did not reach h."""
+
+
+def move_cost(dimension: int) -> int:
+    """The evaluations of one move. A leapfrog step must shrink with the fourth root of the dimension."""
+    return math.ceil(_LEAPS * dimension**0.25)
+
+
+def temper(task: Task, aim: Aim, allowance: Allowance, reference: Gaussian | None = None) -> Tempered | None:
+    """None if no draw found any mass."""
+    space = task.space
+    count = task.walkers * (2 if space.proper and space.dimension <= _MANY_DIMENSIONS else 1)
+    reference = reference or Gaussian.upright(np.zeros(space.dimension), space.spread)
+    growth, found = _FIRST_GROWTH, None
+    while (start := _first_hits(task, reference, aim, count, allowance)) is not None:
+        reference, cloud = start
+        found = follow(task, reference, cloud, aim, count, allowance, stop_at_edge=not space.proper)
+        beyond = _beyond(reference, found.cloud.points.z)
+        if space.proper or not beyond.any() or allowance.used > _UNHURRIED:
+            break
+        # On a half-line the coordinate is already a logarithm, and needs less.
+        factors = np.where(beyond, np.where(space.spread > _EDGE, growth, _EDGE), 1)
+        reference = Gaussian.upright(reference.loc, np.linalg.norm(reference.lower, axis=1) * factors)
+        growth **= 2
+    return found
+
+
+def _beyond(reference: Gaussian, z: np.ndarray) -> np.ndarray:
+    return np.median(np.abs(reference.whitened(z)), 0) > _EDGE
+
+
+def _first_hits(
+    task: Task,
+    reference: Gaussian,
+    aim: Aim,
+    count: int,
+    allowance: Allowance,
+) -> tuple[Gaussian, Cloud] | None:
+    """A reference whose draws find some mass, and those draws."""
+    rng, evaluator, space = task.rng, task.evaluator, task.space
+    enough = min(count // 4, _ENOUGH_HITS + _ENOUGH_HITS_PER_AXIS * space.dimension)
+    cost = evaluator.cost(count)
+    for factor in _SEARCH_WIDTHS:
+        if space.proper and not _NARROWEST_BOUNDED <= factor <= _WIDEST_BOUNDED:
+            continue
+        law, hits = reference.widened(factor), 0
+        parts: list[Points] = []
+        while hits < enough and allowance.covers(cost) and (not parts or allowance.used < _SEARCH_SHARE):
+            parts.append(evaluator.points(law.coloured(rng.standard_normal((count, space.dimension))), aim))
+            hits += int(np.sum(aim.log_h(parts[-1]) > -np.inf))
+            if not hits and len(parts) >= (_EMPTY_BATCHES if factor == 1 else 1):
+                break
+        if hits:
+            points = Points.joined(parts)
+            return law, Cloud(points, law.log_density(points.z) + math.log(len(points)))
+    return None
+
+
+def follow(
+    task: Task,
+    reference: Gaussian,
+    start: Cloud,
+    aim: Aim,
+    count: int,
+    allowance: Allowance,
+    stop_at_edge: bool = False,
+) -> Tempered:
+    """Carries draws of the reference to h, in `count` particles."""
+    rng, evaluator = task.rng, task.evaluator
+    points, cost = start.points, evaluator.cost(count) * move_cost(evaluator.dimension)
+    bridge, step = Bridge(reference, aim, power=0.0), 1.0
+    log_mass, variance = 0.0, 0.0
+    stages: list[Stage] = []
+    kept: list[Points] = []
+    while len(kept) < _LAST_MOVES and allowance.covers(cost):
+        log_ratios = aim.log_h(points) - reference.log_density(points.z)
+        share = next(share for used, share in _KEPT_SHARES if allowance.used < used)
+        rise = _rise(log_ratios, 1 - bridge.power, share)
+        log_weights = np.where(log_ratios == -np.inf, log_ratios, rise * log_ratios)
+        log_mass += log_sum(log_weights) - math.log(len(points))
+        effective = float(effective_size(log_weights))
+        variance += 1 / effective - 1 / len(points)
+
+        bridge = bridge._replace(power=1.0 if rise == 1 - bridge.power else bridge.power + rise)
+        points = points[systematic(rng, relative_weights(log_weights), count)]
+        stages.append(_tuned(bridge, points, step, stages[-1].spread if stages else reference))
+        copies, affordable = count / effective, allowance.left // cost // _SPARED_STAGES
+        for _ in range(max(min(int(copies / 2), _MOST_MOVES, affordable), 1)):
+            points, step = stages[-1]._replace(step=step).moved(rng, evaluator, points)
+        if bridge.power == 1:
+            kept.append(points)
+        if stop_at_edge and allowance.used <= _UNHURRIED and _beyond(reference, points.z).any():
+            break
+    if not stages:
+        return Tempered(Cloud(points.without_slope(), start.log_s), stages, math.inf)
+    points = Points.joined(kept or [points]).without_slope()
+    cloud = Cloud(points, bridge.log_density(points) - log_mass + math.log(len(points)))
+    # One move leaves much of a stage's error to the next, so errors add up more than independent ones would.
+    hurried = allowance.used > _UNHURRIED
+    log_error = math.sqrt(len(stages) * (max(variance, 0) + 1 / count)) * (_HURRIED if hurried else 1)
+    return Tempered(cloud, stages, log_error if kept else math.inf)
+
+
+def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:
+    """The largest rise in power that keeps `share` of the particles that have any weight effective."""
+    alive = log_ratios[log_ratios > -np.inf]
+    alive, goal = alive - alive.max(), share * len(alive)
+    if effective_size(most * alive) >= goal:
+        return most
+    low, high = _SAFE_LOG_RISE - math.log(-alive.min()), math.log(most)
+    while high - low > _POWER_TOLERANCE:
+        middle = (low + high) / 2
+        low, high = (middle, high) if effective_size(math.exp(middle) * alive) >= goal else (low, middle)
+    return min(math.exp(low), most)
+
+
+def _tuned(bridge: Bridge, points: Points, step: float, before: Gaussian) -> Stage:
+    distinct = len(np.unique(points.z[:, 0]))
+    worth = distinct / 2  # They share ancestors.
+    spread = gaussians.fitted(points.z, np.ones(len(points)), worth) if distinct > _FEWEST_DISTINCT else before
+    root = moves.metric(spread, bridge.slope(points), worth) if points.slope.size else None
+    return Stage(bridge, spread, root, step)

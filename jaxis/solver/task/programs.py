@@ -1,0 +1,196 @@
+"""What the evaluator compiles: the problem at one point, with a gradient on request, over a few batches."""
+
+import functools
+import math
+from typing import Literal, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr
+from jax.sharding import Mesh
+
+from jaxis.core import complexes, constants, jaxprs
+from jaxis.core.arrays import Array, largest_of_runs, log_sum, namespace, safe_log
+from jaxis.core.pytree import Tree, unravel
+from jaxis.distributions.base import Distribution, confine
+from jaxis.distributions.gaussian import log_standard
+from jaxis.distributions.warped import push
+from jaxis.engine import devices, terms
+from jaxis.problems import Outcome, Problem
+
+MOST_HEIGHTS = 64
+"""Of more outputs, the largest in each run of neighbours stands for that run while exploring."""
+_MOST_TRACES = 64
+"""Enough for the functions in use, while old ones are let go."""
+_CHEAP_WORK = 10**4
+"""Operations for one point. With fewer, steering takes longer than evaluating."""
+
+Slope = Literal["score", "density", "output", "h"]
+
+
+class Values(NamedTuple):
+    """The problem at one point, or at many along a first axis."""
+
+    log_density: Array
+    value: Tree
+    mark: Array | None
+    x: Tree
+    slope: Array | None = None
+
+
+class Program(NamedTuple):
+    """What is fixed for a compilation."""
+
+    structure: jax.tree_util.PyTreeDef
+    """That of the problem and the chart, flattened once and not for every call."""
+    direct: bool
+    """Whether points arrive in the problem's own coordinates, from a chart on the host."""
+    widened: bool
+    """Whether it runs in float64 while the user's own code does not."""
+    slope: Slope | None = None
+    batch: int = 1
+    stride: int = 1
+    """So many batches are evaluated as one, as long as that many are left."""
+    mesh: Mesh | None = None
+
+
+def heights_of(value: Tree, log: bool, count: int) -> Array:
+    """log |f| at `count` points, shape (count, at most MOST_HEIGHTS)."""
+    leaves = jax.tree.leaves(complexes.magnitudes(value))
+    xp = namespace(*leaves)
+    flat = xp.concatenate([leaf.reshape(count, -1) * 1.0 for leaf in leaves], 1)
+    # With several outputs, one that is zero must not spoil the gradient of their sum.
+    logarithm = xp.log if flat.shape[1] == 1 else safe_log
+    return largest_of_runs(flat if log else logarithm(xp.abs(flat)), MOST_HEIGHTS)
+
+
+def _value(outcome: Outcome) -> Tree:
+    return outcome.value if outcome.score is None else outcome.score
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def at_point(program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
+    if program.slope is None:
+        inputs = [*leaves, z]
+        traced, structure = _traced(program, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs))
+
+    def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
+        values = at_point(program._replace(slope=None), leaves, None, z)
+        if program.slope == "score":
+            return values.value, values
+        if program.slope == "density":
+            return values.log_density, values
+        heights = heights_of(values.value, jax.tree.unflatten(program.structure, leaves)[0].log, 1)[0]
+        log_size = heights[0] if log_factors is None else log_sum(jnp.append(heights, 0) + log_factors)
+        return values.log_density + log_size, values
+
+    slope, values = jax.grad(climbed, has_aux=True)(z)
+    return values._replace(slope=slope, mark=None, x=None)
+
+
+@functools.lru_cache(_MOST_TRACES)
+def _traced(program: Program, types: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[ClosedJaxpr, jax.tree_util.PyTreeDef]:
+    """The user's code is traced once for all programs. It is kept here, since tracing may empty JAX's own caches."""
+
+    def evaluate(inputs: tuple[jax.Array, ...]) -> Values:
+        *leaves, z = inputs
+        problem, chart = jax.tree.unflatten(program.structure, leaves)
+        return _direct(problem, z) if program.direct else _pushed(problem, chart, z)
+
+    traced, shapes = constants.traced_apart(evaluate, types, thoroughly=program.widened)
+    return traced, jax.tree.structure(shapes)
+
+
+class Survey(NamedTuple):
+    """What a program's text says of it."""
+
+    like: Values
+    widest: int
+    cheap: bool
+    calls_host: bool
+    has_fixed_key: bool
+
+
+@functools.lru_cache(_MOST_TRACES)
+def surveyed(program: Program, types: tuple[jax.ShapeDtypeStruct, ...]) -> Survey:
+    """`types` are those of the leaves, and last of a point."""
+    traced = at_point.trace(program, list(types[:-1]), None, types[-1])
+    steps = jaxprs.steps(traced.jaxpr.jaxpr, [0] * (len(types) - 1) + [1])
+    varying = [step for step in steps if step.marks]
+    calls_host = jaxprs.calls_host(varying)
+    return Survey(
+        like=traced.out_info,
+        widest=jaxprs.widest(varying),
+        cheap=not calls_host and sum(map(_work, varying)) < _CHEAP_WORK,
+        calls_host=calls_host,
+        has_fixed_key=any(step.equation.primitive.name == "random_bits" and not step.marks for step in steps),
+    )
+
+
+def _work(step: jaxprs.Step) -> float:
+    """Roughly, its operations. A loop of unknown length is taken to be long."""
+    sizes = [getattr(atom.aval, "size", 1) for atom in (*step.equation.invars, *step.equation.outvars)]
+    turns = [each.params.get("length", math.inf) for each in step.within if each.primitive.name in ("scan", "while")]
+    return max(sizes, default=1) * math.prod(turns)
+
+
+@functools.lru_cache(_MOST_TRACES)
+def differentiates(program: Program, types: tuple[jax.ShapeDtypeStruct, ...], factors: tuple[int, ...]) -> bool:
+    log_factors = jax.ShapeDtypeStruct(factors, types[-1].dtype) if factors else None
+    try:
+        at_point.trace(program, list(types[:-1]), log_factors, types[-1])
+    except Exception:  # Libraries refuse a derivative with errors of every type.
+        return False
+    return True
+
+
+def _direct(problem: Problem, x: jax.Array) -> Values:
+    outcome = problem._outcome(unravel(x, problem.target._template()))
+    return Values(outcome.log_density, _value(outcome), terms.mark_of(None, None, outcome), None)
+
+
+def _pushed(problem: Problem, chart: Distribution | None, z: jax.Array) -> Values:
+    x, log_jacobian = push(chart or cast(Distribution, problem.target), z)
+    inside, x = confine(x, None if chart is None else problem.target._bounds())
+    outcome = problem._outcome(x)
+    log_density = log_standard(z) if chart is None else outcome.log_density + log_jacobian
+    outcome = outcome._replace(log_density=jnp.where(inside, log_density, -jnp.inf))
+    return Values(outcome.log_density, _value(outcome), terms.mark_of(problem.target._bounds(), x, outcome), x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def in_batches(
+    program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
+) -> Values:
+    """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
+    mesh, one = program.mesh, program._replace(batch=1, stride=1, mesh=None)
+
+    def on_device(leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array) -> Values:
+        z = z.reshape(-1, program.batch, z.shape[1])
+        if mesh is not None:
+            each = program.batch // mesh.size
+            z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
+        at_batch = jax.jit(jax.vmap(lambda point: at_point(one, leaves, log_factors, point)))
+
+        def add_batch(index: jax.Array, found: Values) -> Values:
+            new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
+
+        def add_stride(index: jax.Array, found: Values) -> Values:
+            first = index * program.stride
+            new = jax.vmap(at_batch)(lax.dynamic_slice_in_dim(z, first, program.stride))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), found, new)
+
+        like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
+        found = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
+        done = jnp.int32(0)
+        if program.stride > 1:
+            found = lax.fori_loop(done, batches // program.stride, add_stride, found)
+            done = batches - batches % program.stride
+        found = lax.fori_loop(done, batches, add_batch, found)
+        found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
+
+    return devices.on_each(mesh, on_device, leaves, log_factors, z, batches)

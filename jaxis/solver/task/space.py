@@ -1,0 +1,185 @@
+"""The standard-normal coordinates that `solve` works in, and the user's hints in them."""
+
+import math
+from typing import NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core import checks
+from jaxis.core.arrays import on_device, on_host
+from jaxis.core.functions import as_arrays
+from jaxis.core.pytree import Tree, float_type, in_float64, ravel, remembered, statically, unravel
+from jaxis.distributions.base import Distribution, Facts, NotInvertibleError, batch_shape, corners, draws, shapes
+from jaxis.distributions.continuous import Uniform
+from jaxis.distributions.twins import with_twins
+from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
+from jaxis.problems import Problem
+from jaxis.solver.task.sampling import CENTRAL
+from jaxis.targets.regions import Region
+
+C = TypeVar("C", bound=Distribution | None)
+
+MAX_DIMENSION, MAX_PEAKS = 2000, 64
+"""Fits hold whole covariances, and each peak adds components to a mixture."""
+LINE_WIDTH, HALF_LINE_WIDTH = 10.0, 2.5
+"""How far the first draws range on an axis that gives no scale: in its units, and in its logarithm."""
+_HEADROOM = 1e8
+"""What a half-line leaves below the largest float, for its linear part."""
+_LEAST_MARGIN = math.log(1000)
+"""A half-line stays exponential for this far past the mass at least."""
+_SURVEYED, _FEWEST_USABLE = 1024, 128
+"""The draws that measure a law whose quantiles are unknown, or stand for an earlier proposal if enough are usable."""
+_FLAT = 1e-8
+"""A correlation matrix with a smaller eigenvalue is that of points on a surface."""
+_BESIDE_EDGE = 3.0
+"""Where a peak on the very edge is put, since the edge itself is infinitely far away."""
+
+
+class Space(NamedTuple):
+    chart: Distribution
+    spread: np.ndarray
+    """The width of the first draws along each axis."""
+    own: bool = False
+    """Whether the chart is the target, whose density is then the standard normal's."""
+    proper: bool = False
+    """Whether the chart's own law is a sound proposal: it is the target, or uniform on a finite box."""
+    discrete: bool = False
+    twinned: bool = False
+    """Whether the target is another library's, and the chart is the same law of jaxis's own."""
+    searchable: bool = True
+    """If not, the target has no coordinates, and can only be sampled as it is."""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.spread)
+
+    @property
+    def is_cube(self) -> bool:
+        return self.proper and isinstance(self.chart, Box | Uniform)
+
+    def chart_of(self, problem: Problem) -> Distribution | None:
+        """The same chart, for the problem in the evaluator's precision."""
+        if isinstance(problem.target, Region):
+            return _region_chart(problem.target)
+        if self.twinned:
+            return with_twins(problem.target)
+        return None if self.own else in_precision(self.chart)
+
+
+def in_precision(law: Distribution) -> Distribution:
+    return in_float64(law) if float_type() == np.float64 else law
+
+
+def space_of(problem: Problem) -> Space:
+    target = problem.target
+    if isinstance(target, Region):
+        spread = np.array([1, HALF_LINE_WIDTH, LINE_WIDTH])[target._open_ends()]
+        space = Space(_region_chart(target), spread, proper=target.finite)
+    elif not needs_key(target):
+        space = own_space(target)
+    elif not needs_key(twin := with_twins(target)):
+        space = own_space(twin)._replace(twinned=True)
+    elif (box := _fitted_box(target)) is not None:
+        space = Space(box, np.ones(chart_width(box)))
+    else:
+        return own_space(target)._replace(searchable=False)
+    checks.at_most("for solve, the dimension", space.dimension, MAX_DIMENSION)
+    return space
+
+
+def needs_key(law: Distribution) -> bool:
+    return remembered(_description, law)[2].needs_key
+
+
+def _description(law: Distribution) -> tuple[int, Tree, Facts]:
+    return chart_width(law), law._template(), law._facts()
+
+
+def own_space(target: Distribution) -> Space:
+    width, like, facts = remembered(_description, target)
+    discrete = not facts.has_density or any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(like))
+    return Space(target, np.ones(width), own=True, proper=True, discrete=discrete)
+
+
+def corners_of(box: Distribution) -> tuple[Tree, Tree]:
+    low, high = vars(box)["low"], vars(box)["high"]
+    return tuple(checks.broadcast(low, high)) if isinstance(box, Uniform) else (low, high)  # type: ignore[return-value]
+
+
+def _region_chart(region: Region) -> Distribution:
+    if not region._is_box:
+        return region._chart()
+    # On the host, where finding the centre compiles nothing.
+    fields = {name: jax.device_get(vars(region)[name]) for name in ("low", "high", "start") if name in vars(region)}
+    centre = region._replace(**fields)._start()
+    unit = jax.tree.map(np.ones_like, centre)
+    reach = np.full(len(on_host(unit)), _longest_reach())
+    return LogBox._make(low=region.low, high=region.high, **on_device({"centre": centre, "unit": unit, "reach": reach}))
+
+
+def _longest_reach() -> float:
+    return math.log(float(np.finfo(float_type()).max) / _HEADROOM)
+
+
+def bent_beyond(chart: C, z: np.ndarray) -> C:
+    """The chart, made linear far above the points `z`, so that heavy tails do not overflow the function."""
+    if not isinstance(chart, LogBox):
+        return chart
+    top = z.max(0)
+    reach = top + np.maximum(2 * (top - np.median(z, 0)), _LEAST_MARGIN)
+    return cast(C, chart._replace(reach=on_device(np.clip(reach, -_longest_reach(), _longest_reach()))))
+
+
+def _fitted_box(target: Distribution) -> Box | None:
+    """A chart in the units of a target's draws, unless they are discrete or lie on a surface."""
+    x = np.asarray(_flat_draws(target), float)
+    first, centre, last = np.quantile(x, CENTRAL, axis=0)
+    if np.any(np.all(x == np.round(x), 0) | (first == last)):
+        return None
+    if len(x) > 2 * x.shape[1] > 2 and np.linalg.eigvalsh(np.corrcoef(x.T))[0] < _FLAT:
+        return None
+    low, high = corners(target)
+    return Box(low, high, *on_device((unravel(centre, low), unravel((last - first) / 2, low))))
+
+
+@jax.jit
+def _flat_draws(target: Distribution) -> jax.Array:
+    return jax.vmap(ravel)(draws(target, jnp.zeros(2, jnp.uint32), _SURVEYED))
+
+
+def draws_of(proposal: Distribution, space: Space, key: jax.Array) -> np.ndarray | None:
+    """Draws of an earlier proposal in these coordinates, or None if its points cannot be traced back to them."""
+    if isinstance(proposal, Warped) and space.own and statically(chart_width, proposal.chart) == space.dimension:
+        z = proposal.base.sample(key, _SURVEYED)  # This also serves a chart that cannot be inverted.
+    else:
+        try:
+            z = _to_normal(space.chart, proposal.sample(key, _SURVEYED))
+        except NotInvertibleError:
+            return None
+    z = np.asarray(z, float)
+    z = z[np.isfinite(z).all(1)]
+    return z if len(z) > _FEWEST_USABLE else None
+
+
+def located(peaks: Tree, space: Space) -> np.ndarray:
+    """The user's peaks in these coordinates, shape (peaks, d)."""
+    template = space.chart._template()
+    peaks = as_arrays(peaks)
+    if isinstance(peaks, list | tuple) and peaks and all(shapes(peak) == shapes(template) for peak in peaks):
+        peaks = jax.tree.map(lambda *leaves: np.stack(leaves), *peaks)
+    peaks = jax.tree.map(lambda leaf: np.asarray(checks.real("peaks", leaf)), peaks)
+    count = math.prod(batch_shape("peaks", peaks, template))
+    checks.at_most("the number of peaks", count, MAX_PEAKS)
+    peaks = jax.tree.map(lambda leaf, like: leaf.reshape(count, *like.shape), peaks, template)
+    low, high = map(on_host, corners(space.chart))
+    flat = np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(peaks)])
+    checks.require("peaks", (low <= flat) & (flat <= high), "lie in the problem's domain", flat)
+    z = np.asarray(_to_normal(space.chart, peaks), float)
+    return np.where((flat == low) | (flat == high), _BESIDE_EDGE * np.sign(z), z) if flat.shape == z.shape else z
+
+
+@jax.jit
+def _to_normal(chart: Distribution, points: Tree) -> jax.Array:
+    return jax.vmap(chart._to_normal)(points)

@@ -1,0 +1,86 @@
+"""A problem, made ready for the stages, and the sizes that follow from the effort."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis.core.arrays import on_host
+from jaxis.engine.summary import Fields
+from jaxis.problems import Problem
+from jaxis.solver.task.budget import Allowance, Budget, power_of_two_below
+from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.task.space import Space
+
+_EFFORT_PER_WALKER = 384
+"""Searching takes some forty moves of every walker, which should come to about a tenth of the effort."""
+_FEWEST_WALKERS, _MOST_WALKERS = 16, 512
+"""Fewer cannot show a spread. With more, fitting is no better and takes longer."""
+_DRAWS_PER_WALKER = 8
+"""In a pilot run."""
+_MOST_BEFORE_FINAL = 0.7
+"""The final run keeps the rest of the budget, whatever happens before."""
+_LONGEST_FINAL = 16
+"""Times the effort. For a tolerance that needs more, a greater effort is tried first."""
+_FITTING_IN_DRAWS = {True: 1.5, False: 0.125}
+"""Over the effort, the final draws that cost as much as more fitting would: for a cheap function, and for a dear one."""
+
+
+class Tolerance(NamedTuple):
+    rtol: float
+    atol: float
+
+    def excess(self, fields: Fields) -> float:
+        """The largest ratio of a standard error to what is allowed, even where they underflow."""
+        stderr, log_value = on_host(fields["stderr"]), on_host(fields["log_value"])
+        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(on_host(fields["rel_stderr"])) + log_value)
+        ratios = np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol)))
+        if "log_normalizer_stderr" in fields and self.rtol:
+            ratios = np.append(ratios, fields["log_normalizer_stderr"] / self.rtol)
+        return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+
+
+def walkers_for(effort: int) -> int:
+    return min(max(power_of_two_below(effort / _EFFORT_PER_WALKER), _FEWEST_WALKERS), _MOST_WALKERS)
+
+
+class Task(NamedTuple):
+    problem: Problem
+    """As it was given. The evaluator's may be in another precision."""
+    space: Space
+    evaluator: Evaluator
+    rng: np.random.Generator
+    effort: int
+    """What the stages before the final run are sized by. They stop short of it once they have what they need."""
+    tolerance: Tolerance | None = None
+
+    @property
+    def budget(self) -> Budget:
+        return self.evaluator.budget
+
+    @property
+    def dimension(self) -> int:
+        return self.evaluator.dimension
+
+    @property
+    def walkers(self) -> int:
+        """How many chains or climbs run side by side. Every other batch is a multiple of this."""
+        return walkers_for(self.effort)
+
+    @property
+    def pilot_draws(self) -> int:
+        return self.evaluator.cost(_DRAWS_PER_WALKER * self.walkers)
+
+    @property
+    def final_draws(self) -> int:
+        """Those of the final run that proposals are judged for."""
+        return self.budget.left if self.tolerance is None else min(self.budget.left, _LONGEST_FINAL * self.effort)
+
+    @property
+    def trifling_draws(self) -> float:
+        """A proposal that meets the tolerance within so many is not worth improving."""
+        return min(_FITTING_IN_DRAWS[self.evaluator.cheap] * self.effort, self.budget.left)
+
+    def allow(self, share: float) -> Allowance:
+        """That share of the effort, from now on."""
+        budget = self.budget
+        return Allowance(budget, budget.spent, _MOST_BEFORE_FINAL * budget.total).at_most(share * self.effort)
