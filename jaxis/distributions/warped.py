@@ -111,11 +111,11 @@ class LogBox(Box):
         below = namespace(z).minimum(z, self.reach)
         return namespace(z).exp(below) * (1 + (z - below)), below
 
-    def _pulled(self, z: Array, slope: Array, with_jacobian: bool) -> Array:
+    def _pulled(self, z: Array, log_slopes: Array, slope: Array, with_jacobian: bool) -> Array:
         """A gradient in x as one in z, with that of the log Jacobian if it is wanted."""
         xp, (finite, half, _, _, length) = namespace(z), self._axes()
         of_jacobian = xp.where(finite, -z, half & (z < self.reach))
-        return slope * xp.sign(length) * xp.exp(self._along_axes(z)[1]) + with_jacobian * of_jacobian
+        return slope * xp.sign(length) * xp.exp(log_slopes) + with_jacobian * of_jacobian
 
     def _from_half_line(self, distance: jax.Array) -> jax.Array:
         below = jnp.minimum(jnp.log(jnp.maximum(distance, jnp.finfo(distance.dtype).tiny)), self.reach)

@@ -9,14 +9,15 @@ from jaxis.problems import Probability, Risk
 from jaxis.solver.laws.law import Standard
 from jaxis.solver.runs import pilots
 from jaxis.solver.runs.pilots import Trials
+from jaxis.solver.task.budget import power_of_two_below
 from jaxis.solver.task.clouds import Aim
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.task import Task
 
-_GLIMPSE, _RESOLVED = 8, 100
-"""Effective points. With the first a longer look will have the second, and then has seen the integrand as a whole."""
-_SHARE, _GROWTH = 0.2, 4
-"""The most that a longer look may take of the effort, and how many times longer it is."""
+_RESOLVED = 100
+"""With so many effective points, the look has seen the integrand as a whole."""
+_SHARE = 0.2
+"""The most that a longer look may take of the effort."""
 _LINE_DRAWS = 4096
 """On a line, so many show what Sobol points gain, which is then more than any fit would."""
 
@@ -36,8 +37,11 @@ def look(task: Task) -> Look:
     n = max(task.pilot_draws, min(_LINE_DRAWS, allowance.left) * on_a_line)
     plain = Standard(task.dimension)
     trials = pilots.piloted(task, aim, plain, n, Trials())
-    if task.tolerance is not None and _GLIMPSE <= _effective(trials, aim) < _RESOLVED and allowance.covers(_GROWTH * n):
-        trials = pilots.piloted(task, aim, plain, _GROWTH * n, trials._replace(each=()))
+    effective = _effective(trials, aim)
+    # For a tolerance, a longer look may be all that is needed. It also shows what Sobol points gain with their number.
+    longer = power_of_two_below(2 * n * _RESOLVED / max(effective, 1))
+    if task.tolerance is not None and effective < _RESOLVED and allowance.covers(longer):
+        trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))
     if isinstance(task.problem, Risk):  # Its thresholds are yet to be found, so only the points are of use.
         return Look(aim, trials._replace(each=()))
     return Look(aim, trials, _effective(trials, aim) >= _RESOLVED)

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.solver.laws.law import Law
-from jaxis.solver.runs.pilots import MARGIN, Trial, Trials
+from jaxis.solver.runs.pilots import Trial, Trials
 from jaxis.solver.runs.pool import Pool
 from jaxis.solver.search.found import Found
 from jaxis.solver.task.task import Task
 
-_CHANCE_GAIN = math.log(2)
-"""A pilot run may show this much gain from its point set by chance, so only the rest is extrapolated."""
 _MOST_CORRECTION = 10
 """Refits after a pilot run are trusted to have divided its variance by at most this."""
 _NO_HITS = 1e8
@@ -107,12 +105,12 @@ class Standing:
 
     @property
     def draws_needed(self) -> float:
-        """For the best trial to meet the tolerance. The point set is trusted to gain no more than its pilot showed."""
+        """For the best trial to meet the tolerance."""
         if not self.trials.each or self.best.excess == math.inf:
             return math.inf
         shown = float(np.nanmean(np.log((self.best.shown + np.finfo(float).eps) / self.best.n))) / 2
         correction = math.exp(min(self._log_error(self._leader, self.best.n) - shown, math.log(_NO_HITS)))
-        return self.best.n * (MARGIN * self.best.excess * correction) ** 2
+        return self.best.draws_needed(correction)
 
     @property
     def suffices(self) -> bool:
@@ -137,7 +135,5 @@ class Standing:
 
 def _log_gains(trial: Trial, n: int) -> np.ndarray:
     """What the point set would take off each log variance in a run of `n`. Its gain grows as a power of the draws."""
-    shown = np.log(np.maximum(trial.independent / np.maximum(trial.shown, np.finfo(np.float32).tiny), 1))
     growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
-    real = np.maximum(shown - _CHANCE_GAIN, 0)
-    return (shown - real) / 2 + real * (1 + growth)
+    return (trial.log_gains - trial.real_gains) / 2 + trial.real_gains * (1 + growth)

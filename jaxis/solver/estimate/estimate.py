@@ -19,8 +19,8 @@ _UNDERSTATED = 2
 """The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
 _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
-_FEWEST_DRAWS, _MOST_GROWTH = 1024, 16
-"""An error may fall faster than a root, so runs for a tolerance grow step by step."""
+_FEWEST_DRAWS, _MOST_GROWTH = 1024, 1024
+"""Of a run for a tolerance, and over the run before it, which says little about one so much longer."""
 _MOST_EXCESS = 1e6
 """Keeps the size that a run with no hits asks for finite."""
 _FASTEST_RATE = 1.5

@@ -29,8 +29,9 @@ from jaxis.solver.runs.pilots import Trial
 from jaxis.solver.task import space
 from jaxis.solver.task.task import Task
 
-_WORTH_COMPILING = {True: 2**20, False: 2**17}
-"""Draws, on a CPU and elsewhere. The host makes fewer in less time than the engine takes to compile."""
+_WORTH_COMPILING = {True: 2**23, False: 2**20}
+"""Draws times coordinates, on a CPU and elsewhere. The host makes fewer in less time than compiling would take."""
+_FEWEST_DRAWS = 2**19
 _ON_HOST = 2**15
 """The draws that come first. They give `Solution.draws`, and show whether the engine can be trusted with the rest."""
 _FEWEST_GROUPS, _LADDER = 10, 2
@@ -43,7 +44,8 @@ def pays(standing: Standing, most: int) -> bool:
     """A risk measure needs every score, and a function on the host gains nothing."""
     task, trial = standing.task, standing.best
     suits = not isinstance(task.problem, Risk) and not trial.evaluator.may_fail
-    return suits and most >= _WORTH_COMPILING[on_cpu()] and not space.needs_key(exported(task, trial))
+    long = most >= _FEWEST_DRAWS and most * min(max(task.dimension, 4), 16) >= _WORTH_COMPILING[on_cpu()]
+    return suits and long and not space.needs_key(exported(task, trial))
 
 
 def exported(task: Task, trial: Trial) -> Distribution:

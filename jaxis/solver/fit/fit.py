@@ -79,7 +79,7 @@ def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standin
         if sample is None or (sample.worth < _MORE_POINTS * worth and standing.variance_of_best < _RESOLVED):
             break
         worth = sample.worth
-        for guess in guesses.FAMILIES:
+        for guess in guesses.families(standing):
             if standing.suffices:
                 return standing
             before, standing = standing, _tried_if_promising(standing, guess(standing, sample), allowance)

@@ -25,6 +25,8 @@ _UNCOVERED = math.log(100)
 """The weight of a mode's top under a mixture, beyond which a pilot run would put too few draws there to learn it."""
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
+_WALKERS_PER_PART = 16
+"""For a tolerance, a small effort gets few components, since each slows every draw."""
 _POINTS_PER_AXIS = 30
 """An event's edge is seldom a product, and fewer points would only teach each marginal their noise."""
 _EXTRA_PARTS = 3
@@ -46,7 +48,8 @@ def mixture(standing: Standing, sample: Sample) -> Law | None:
     task, is_first = standing.task, _best_mixture(standing) is None
     if not is_first and standing.least_variance < NEAR_PERFECT:
         return None
-    grown = clustering.grown(sample, _MOST_EVENT_PARTS if task.evaluator.event else clustering.MOST_PARTS)
+    most = _MOST_EVENT_PARTS if task.evaluator.event else clustering.MOST_PARTS
+    grown = clustering.grown(sample, min(most, task.walkers // _WALKERS_PER_PART) if task.tolerance else most)
     grown = _with_modes_and_hints(standing.found, sample, grown).evened() if is_first else grown
     return ellipsoids.defended(grown, task.space, task.evaluator.event)
 
@@ -110,12 +113,11 @@ def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
     return dependence <= math.log1p(leeway(task) * standing.variance_of_best)
 
 
-FAMILIES: tuple[Callable[[Standing, Sample], Law | None], ...] = (
-    mixture,
-    normals_on_cube,
-    marginals_on_cube,
-    product_of_marginals,
-)
+def families(standing: Standing) -> list[Callable[[Standing, Sample], Law | None]]:
+    """Growing a mixture is slow. For a tolerance it comes last, since the others may suffice."""
+    others = [normals_on_cube, marginals_on_cube, product_of_marginals]
+    has_start = _best_mixture(standing) is not None and standing.least_variance < _NEEDS_FLOW
+    return [*others, mixture] if has_start and standing.task.tolerance else [mixture, *others]
 
 
 def blind(standing: Standing) -> Law:

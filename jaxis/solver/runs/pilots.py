@@ -26,6 +26,10 @@ _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
 MARGIN = 1.5
 """A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
+_CHANCE_GAIN = math.log(2)
+"""A pilot run may show this much gain from its point set by chance."""
+_MOST_EXCESS = 1e12
+"""Keeps the size that a run with no hits asks for finite."""
 _STEEPNESS, _ROUGH = 10.0, 0.02
 """A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""
 _WORTH_ANOTHER = 0.7
@@ -62,8 +66,23 @@ class Trial(NamedTuple):
     def is_plain(self) -> bool:
         return isinstance(self.law, Standard) and self.rival is None
 
+    @property
+    def log_gains(self) -> np.ndarray:
+        """What the point set took off each log variance."""
+        return np.log(np.maximum(self.independent / np.maximum(self.shown, np.finfo(np.float32).tiny), 1))
+
+    @property
+    def real_gains(self) -> np.ndarray:
+        """The part of those that is no chance. It grows in step with the logarithm of the draws."""
+        return np.maximum(self.log_gains - _CHANCE_GAIN, 0)
+
+    def draws_needed(self, correction: float = 1) -> float:
+        """To meet the tolerance, if its error is so many times what it showed."""
+        rate = 1 + np.nan_to_num(self.real_gains).min() / math.log(self.n)
+        return self.n * min(MARGIN * self.excess * correction, _MOST_EXCESS) ** (2 / rate)
+
     def suffices(self, task: Task) -> bool:
-        return self.n * (MARGIN * self.excess) ** 2 <= task.trifling_draws
+        return self.draws_needed() <= task.trifling_draws
 
 
 class Trials(NamedTuple):

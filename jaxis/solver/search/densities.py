@@ -30,15 +30,20 @@ _SETTLED, _LOST = 1.0, 10.0
 """Particles whose log integral may be off by less than the first have arrived, and by more than the second may not."""
 _BY_LUCK, _UNCOVERED = 2, math.log(1e4)
 """The meetings of a mode that might as well have been missed, and its weight under a mixture that does miss it."""
+_MATTERS, _WHOLE = math.log(1e-3), 1
+"""The share of the mass that a mode must have, and the deviations of the squared radius that it spans."""
 _NEGLECTED, _MOST_NEGLECTED = 0.02, 4
 """An output with a smaller effective share of the particles is explored for its own sake, and so are a few more."""
 
 
 def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
     has_slopes = not task.space.discrete and task.evaluator.differentiates(found.aim)
-    climbed = modes.find(task, found.aim, peaks) if has_slopes else modes.Climbed()
     # Particles are the surer way, and are skipped only to save what matters: time for a tolerance, or a small budget.
     thrifty = task.tolerance is not None or task.walkers < _ENOUGH_WALKERS
+    seen = thrifty and found.thorough
+    climbed = modes.find(task, found.aim, peaks, once=seen) if has_slopes else modes.Climbed()
+    if seen and not _unseen_by(found.trials.pool.cloud, found.aim, climbed):
+        return found._replace(modes=_as_mixture(climbed.modes) if climbed.modes else None)
     if climbed.modes:
         mixture = _as_mixture(climbed.modes)
         found = found._replace(modes=mixture)
@@ -49,13 +54,18 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
             found, convinced = tried(task, found, mixture, _CONVINCING if dear else _NEAR_GAUSSIAN)
             if convinced:
                 return found._replace(thorough=found.thorough or climbed.settled)
-    if thrifty and found.thorough and (climbed.settled or not climbed.modes):
-        return found
     found = tempered(task, found)
     if has_slopes and found.log_error > _LOST:
         found = _rescued(task, found)
     arrived = found.log_error < _SETTLED and task.walkers >= _ENOUGH_WALKERS
     return _held_against(task, found._replace(thorough=found.thorough or arrived), climbed)
+
+
+def _unseen_by(look: Cloud | None, aim: Aim, climbed: modes.Climbed) -> bool:
+    """Whether some mode that matters lies between the points of the look."""
+    assert look is not None
+    least = look.log_integral(aim) + _MATTERS
+    return any(mode.log_mass > least and not mode.law.holds(look.points.z, _WHOLE).any() for mode in climbed.modes)
 
 
 def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCING) -> tuple[Found, bool]:

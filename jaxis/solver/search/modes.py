@@ -82,7 +82,7 @@ class Climbed(NamedTuple):
     """Whether so many climbs met each mode so often that no other is likely."""
 
 
-def find(task: Task, aim: Aim, peaks: np.ndarray | None) -> Climbed:
+def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) -> Climbed:
     rng, evaluator, d = task.rng, task.evaluator, task.dimension
     allowance = task.allow(max(_SHARE, min(_SMALL_SHARE, _SMALL_COST / task.effort)))
     modes: tuple[Mode, ...] = ()
@@ -103,6 +103,8 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None) -> Climbed:
         well_met = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
         settled = bool(well_met) and sum(mode.meetings for mode in modes) >= _FEWEST_MEETINGS
         unhurried = task.tolerance is None and climbs < _ENOUGH_STARTS and allowance.used < _CHEAP
+        if once or (settled and task.tolerance is not None):
+            break
         if modes and (unhurried or (well_met and not settled and climbs < 2 * _MOST_STARTS)):
             continue
         # Where there are several modes there may be more, so each earns another round.

@@ -6,6 +6,7 @@ need no care. A function compiles one small program, and a second if gradients a
 
 import contextlib
 import copy
+import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -35,6 +36,17 @@ _BATCH_NUMBERS = 2**24
 """The most numbers in any one array of a batch."""
 _CALL_POINTS, _CALL_NUMBERS = 4096, 2**16
 """A call's buffers are large enough to hide its dispatch, and small enough to cost little when nearly empty."""
+
+
+class _HostBox(LogBox):
+    """A flat one, in NumPy's float64, that works out its axes once."""
+
+    def _axes(self) -> tuple[np.ndarray, ...]:
+        return self._known_axes
+
+    @functools.cached_property
+    def _known_axes(self) -> tuple[np.ndarray, ...]:
+        return super()._axes()
 
 
 class Evaluator:
@@ -106,7 +118,7 @@ class Evaluator:
         # On the device a box would be most of each program, and compiling it would double the cost of a new function.
         self.chart, self._box = chart, None
         if isinstance(chart, LogBox):
-            self._box = LogBox._make(**{name: on_host(vars(chart)[name]) for name in chart._fields})
+            self._box = _HostBox._make(**{name: on_host(vars(chart)[name]) for name in chart._fields})
             self._first, self._last = (
                 inward(self._box.low.astype(self.dtype), 1),
                 inward(self._box.high.astype(self.dtype), -1),
@@ -153,7 +165,7 @@ class Evaluator:
         found = self._on_device(x, slope, log_factors)
         found = found._replace(log_density=found.log_density + log_slopes @ np.ones(self.dimension))
         if found.slope is not None:
-            return found._replace(slope=self._box._pulled(z, found.slope, slope != "score"))
+            return found._replace(slope=self._box._pulled(z, log_slopes, found.slope, slope != "score"))
         mark = np.where(at_limit, ROUNDED, np.int8(0))
         mark = mark if found.mark is None else np.where(found.mark, found.mark, mark)
         return found._replace(x=unravel(x, self.like.x), mark=mark)
