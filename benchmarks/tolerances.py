@@ -104,11 +104,15 @@ def measure(quick: bool) -> Tables:
     if quick:
         return tables
     tables["rough answers"] = rough_answers(INTEGRALS + EVENTS, keys)
-    tables["long runs"] = [long_run(name, 2**24) for name in ("two peaks, 4 dimensions", "Genz's continuous, 8 dimensions")]
+    tables["long runs"] = [
+        long_run(name, 2**24) for name in ("two peaks, 4 dimensions", "Genz's continuous, 8 dimensions")
+    ]
     budgets = 1000, 3000, 10_000
     counts = sum(side_by_side(functools.partial(small_budgets, budgets=budgets, keys=3), jaxis.gallery.names()))
     columns = "budget", "right with no flag", "flagged", "silently wrong"
-    tables["small budgets"] = [dict(zip(columns, map(int, row), strict=True)) for row in np.column_stack([budgets, counts])]
+    tables["small budgets"] = [
+        dict(zip(columns, map(int, row), strict=True)) for row in np.column_stack([budgets, counts])
+    ]
     return tables
 
 

@@ -8,6 +8,7 @@ from jaxis.comparison import compare
 from jaxis.core.host import host_function
 from jaxis.core.jumps import assume_continuous
 from jaxis.diagnostics.status import ReliabilityWarning, Status
+from jaxis.distributions import scipy_laws as _scipy_laws  # noqa: F401
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Pareto, Uniform, Weibull
 from jaxis.distributions.copula import GaussianCopula
 from jaxis.distributions.counts import Binomial, Poisson

@@ -10,6 +10,7 @@ import jaxis as jx
 from jaxis.solver.task.budget import Budget
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.space import space_of
+from jaxis.solver.task.task import Task, walkers_for
 
 ROOT = Path(__file__).parent.parent
 
@@ -61,7 +62,12 @@ class Compilations:
         self.count += event.endswith("backend_compile_duration")
 
 
-def evaluator_of(log_density, d, budget):
-    """That of `solve`, for a log density on the whole space."""
-    problem = jx.Integral(log_density, np.full(d, -np.inf), np.inf, log=True)
-    return Evaluator(problem, space_of(problem).chart_of, Budget(budget, budget, lambda _: None), None)
+def task_of(problem, budget, tolerance=None):
+    """What `solve` hands to its stages."""
+    coordinates = space_of(problem)
+    evaluator = Evaluator(problem, coordinates.chart_of, Budget(budget, lambda _: None), walkers_for(budget), None)
+    return Task(problem, coordinates, evaluator, np.random.default_rng(0), budget, tolerance)
+
+
+def on_whole_space(log_density, d):
+    return jx.Integral(log_density, np.full(d, -np.inf), np.inf, log=True)

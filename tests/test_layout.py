@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 
 from support import ROOT
@@ -11,15 +12,37 @@ LAYERS = [
 ]
 
 
-def test_imports_point_one_way():
-    for path in (ROOT / "jaxis").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxis").parts[0].removesuffix(".py")
+STAGES = ["task", "laws", "runs", "look", "search", "compare", "fit", "estimate", "solution", "solve"]
+"""Within `solver/`. Fitting comes after comparing here, since it ranks what it has so far."""
+
+
+def imports():
+    """For each module of the package, those that it imports, at its top or within a function."""
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "jaxis").rglob("*.py")}
+    found = {name: set() for name in modules}
+    for name, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                    layer = rest[0] if rest else "__init__"
-                    assert package != "jaxis" or LAYERS.index(layer) <= LAYERS.index(own), f"{path} imports {layer}"
+            if isinstance(node, ast.ImportFrom):
+                candidates = [
+                    [f"{node.module}.{alias.name}", node.module, f"{node.module}.__init__"] for alias in node.names
+                ]
+            elif not isinstance(node, ast.Import):
+                continue
+            else:
+                candidates = [[alias.name, f"{alias.name}.__init__"] for alias in node.names]
+            found[name] |= {next((each for each in names if each in modules), None) for names in candidates} - {None}
+    return found
+
+
+def test_imports_point_one_way_and_make_no_cycle():
+    graph = imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, others in graph.items():
+        own = module.split(".")[1:]
+        for other in (each.split(".")[1:] for each in others):
+            assert LAYERS.index(other[0]) <= LAYERS.index(own[0]), f"{module} imports {other}"
+            if own[0] == other[0] == "solver":
+                assert STAGES.index(other[1]) <= STAGES.index(own[1]), f"{module} imports {other}"
 
 
 def test_every_public_name_is_documented():

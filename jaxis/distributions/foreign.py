@@ -30,6 +30,8 @@ class Frozen(Protocol):
 
 
 AnyLaw: TypeAlias = Distribution | Sampled | Frozen
+CONVERTERS: dict[str, Callable[[str, Law], Distribution]] = {}
+"""By the package whose laws they take. Each enters itself, since it builds laws that in turn take any distribution."""
 
 
 def is_distribution(value: object) -> bool:
@@ -39,10 +41,9 @@ def is_distribution(value: object) -> bool:
 def as_distribution(name: str, value: AnyLaw) -> Distribution:
     if isinstance(value, Distribution):
         return value
-    if any(kind.__module__.startswith("scipy.stats") for kind in type(value).__mro__):
-        from jaxis.distributions import scipy_laws  # It builds laws that themselves take any distribution.
-
-        return scipy_laws.converted(name, value)
+    for package, converted in CONVERTERS.items():
+        if any(kind.__module__.startswith(package) for kind in type(value).__mro__):
+            return converted(name, value)
     if isinstance(getattr(value, "proposal", None), Distribution):
         raise TypeError(f"{name} must be a distribution, not a {type(value).__name__}: pass its .proposal")
     if isinstance(value, type) or not is_distribution(value):

@@ -23,6 +23,7 @@ from jaxis.distributions.counts import Binomial, Poisson
 from jaxis.distributions.dirichlet import Dirichlet
 from jaxis.distributions.discrete import Bernoulli
 from jaxis.distributions.elementwise import Elementwise, Tails
+from jaxis.distributions.foreign import CONVERTERS
 from jaxis.distributions.gamma import Beta, Gamma, StudentT
 from jaxis.distributions.gaussian import MultivariateNormal, Normal
 from jaxis.distributions.truncated import Truncated
@@ -81,6 +82,9 @@ def converted(name: str, law: ScipyLaw) -> Distribution:
         if _family(law) and (own := _own(law)):
             return own
     return _on_host(law)
+
+
+CONVERTERS["scipy.stats"] = converted
 
 
 def _family(law: ScipyLaw) -> str | None:

@@ -10,19 +10,23 @@ from scipy import stats
 from support import assert_estimates
 
 import jaxis as jx
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.fit import fit
 from jaxis.solver.laws import ellipsoids
 from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.search import modes
+from jaxis.solver.runs import pilots
+from jaxis.solver.search import modes, search
 
 
 def only_proposal(monkeypatch, loc, width):
-    def fit(search):
-        part = Gaussian.upright(np.full(search.space.dimension, loc), width)
-        search.pilot(ellipsoids.evenly([part]), 1024)
+    def fitted(task, found, given):
+        law = ellipsoids.evenly([Gaussian.upright(np.full(task.dimension, loc), width)])
+        return Standing(task, found, pilots.piloted(task, found.aim, law, 1024, found.trials._replace(each=())))
 
-    monkeypatch.setattr(choosing, "fit_families", fit)
-    for module, name in ((choosing, "train_flow_if_needed"), (choosing, "patch"), (exploring, "explore_again")):
-        monkeypatch.setattr(module, name, lambda *_: None)
+    monkeypatch.setattr(fit, "fit", fitted)
+    monkeypatch.setattr(fit, "with_families", lambda standing: standing)
+    monkeypatch.setattr(fit, "patched", lambda standing, _: standing)
+    monkeypatch.setattr(search, "again", lambda _, found: found)
 
 
 def test_splitting_is_unbiased_at_every_threshold(monkeypatch):
@@ -50,23 +54,24 @@ def two_bells(x):
 
 def test_mass_that_particles_saw_and_the_proposal_misses_is_flagged(monkeypatch, key):
     only_proposal(monkeypatch, 4.0, 1.0)
-    monkeypatch.setattr("jaxis.solver.fallback.anneal", lambda *_: None)
+    monkeypatch.setattr("jaxis.solver.estimate.fallback.anneal", lambda *_: None)
     with pytest.warns(jx.ReliabilityWarning, match="exploring saw mass"):
         result = jx.solve(key, jx.Integral(two_bells, [-np.inf] * 2, np.inf), budget=50_000)
     assert result.status == jx.Status.NOT_CONVERGED
 
 
 def test_missed_mass_is_patched(monkeypatch, key):
-    patch = choosing.patch
+    patch = fit.patched
     only_proposal(monkeypatch, 4.0, 1.0)
-    monkeypatch.setattr(choosing, "patch", patch)
+    monkeypatch.setattr(fit, "patched", patch)
     assert_estimates(jx.solve(key, jx.Integral(two_bells, [-np.inf] * 2, np.inf), budget=50_000), 4 * math.pi, 0.02)
 
 
 def test_mode_met_once_is_flagged(monkeypatch, key):
-    def with_a_lucky_find(*arguments):
-        found, summit = find(*arguments)
-        return [*found, modes.Mode(Gaussian.upright(np.full(2, 20.0), 1e-3), math.log(2 * math.pi), 1)], summit
+    def with_a_lucky_find(*arguments, **options):
+        climbed = find(*arguments, **options)
+        lucky = modes.Mode(Gaussian.upright(np.full(2, 20.0), 1e-3), math.log(2 * math.pi), 1)
+        return climbed._replace(modes=(*climbed.modes, lucky))
 
     def f(x):
         return jnp.exp(-jnp.sum(x**2) / 2) + 1e6 * jnp.exp(-jnp.sum(((x - 20) / 1e-3) ** 2) / 2)

@@ -19,8 +19,9 @@ _UNDERSTATED = 2
 """The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
 _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
-_FEWEST_DRAWS, _MOST_GROWTH = 1024, 1024
-"""Of a run for a tolerance, and over the run before it, which says little about one so much longer."""
+_FEWEST_DRAWS = 1024
+_RUNG, _LONGEST_RUNG, _MOST_GROWTH = 8, 2**15, 2**12
+"""An error may fall faster than foreseen, so short runs come first, each this many times shorter than the next."""
 _MOST_EXCESS = 1e6
 """Keeps the size that a run with no hits asks for finite."""
 _FASTEST_RATE = 1.5
@@ -64,7 +65,7 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
     """
     budget, last, needed = standing.task.budget, standing.best.n, standing.draws_needed
     least = max(_FEWEST_DRAWS, math.ceil(min(_FEWEST_EFFECTIVE * standing.variance_of_best, _TELLING_RUN)))
-    while 2 * (n := max(math.ceil(min(needed, _MOST_GROWTH * last)), least)) <= budget.left:
+    while 2 * (n := max(_next_size(needed, last), least)) <= budget.left:
         before = budget.spent
         run = _sampled(standing, n)
         excess = tolerance.excess(run.fields)
@@ -77,6 +78,13 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
         budget.piloted += budget.spent - before
         last, needed = n, run.n * (MARGIN * min(excess, _MOST_EXCESS)) ** 2
     return _sampled(standing, budget.left)
+
+
+def _next_size(needed: float, last: int) -> int:
+    rung = wanted = min(needed, _MOST_GROWTH * last)
+    while rung / _RUNG >= 2 * last:
+        rung /= _RUNG
+    return math.ceil(rung if rung <= _LONGEST_RUNG else wanted)
 
 
 def _misses_mass(standing: Standing, run: Run) -> bool:

@@ -40,6 +40,8 @@ _MOST_PILOTS = 10
 """A law that still gains after so many is better left to another family."""
 _ENOUGH, _ENOUGH_PER_AXIS = 50, 4
 """The effective points that a refit needs before its gain, or the lack of one, can be believed."""
+_REFIT_IN_PILOTS = 8
+"""A refit costs about as much as so many pilots' draws."""
 _FITS_WELL = 0.02
 """A relative variance that another pilot would only polish."""
 
@@ -151,7 +153,7 @@ def adapted(task: Task, aim: Aim, law: Law, trials: Trials, allowance: Allowance
         trial, pool = trials.each[-1], trials.pool
         assert pool.cloud is not None
         starved = effective_size(pool.cloud.log_weights(aim)) < _ENOUGH + _ENOUGH_PER_AXIS * task.dimension
-        if trial.variance > hopeless or (trial.suffices(task) and not starved):
+        if trial.variance > hopeless or (trial.draws_needed() < _REFIT_IN_PILOTS * least and not starved):
             break
         before = pool.variance(trial.law, aim, task.effort)
         law = pool.polished(task, law, aim)

@@ -1,0 +1,85 @@
+"""Each stage alone, on what a test hands it."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+from support import approx, on_whole_space, task_of
+
+import jaxis as jx
+from jaxis.solver.compare.compare import compare
+from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.estimate.estimate import estimate
+from jaxis.solver.fit.fit import fit
+from jaxis.solver.laws import ellipsoids
+from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.look import Look, first_aim, look
+from jaxis.solver.runs import pilots
+from jaxis.solver.runs.pilots import Trials
+from jaxis.solver.search.found import Found
+from jaxis.solver.search.search import Hints, search
+
+BELLS = on_whole_space(lambda x: jnp.logaddexp(-jnp.sum((x - 4) ** 2) / 2, -jnp.sum((x + 4) ** 2) / 2), 2)
+
+
+def around(*centres):
+    return ellipsoids.evenly([Gaussian.upright(np.full(2, centre), 1.2) for centre in centres])
+
+
+def standing_of(task, found, *laws):
+    trials = Trials()
+    for law in laws:
+        trials = pilots.piloted(task, found.aim, law, 1024, trials)
+    return Standing(task, found, trials)
+
+
+def test_a_look_resolves_a_broad_event_and_not_a_rare_one():
+    broad, rare = (look(task_of(jx.Probability(jnp.sum, jx.Normal([0, 0], 1), level), 30_000)) for level in (0, 6))
+    assert broad.resolved and not rare.resolved
+    assert math.exp(broad.trials.each[0].log_integral) == approx(0.5, abs=0.05)
+
+
+def test_a_search_finds_both_modes_and_knows_when_it_was_too_small():
+    def found(budget):
+        task = task_of(BELLS, budget)
+        return search(task, Look(first_aim(task.evaluator), Trials()), Hints())
+
+    ample = found(50_000)
+    assert sorted(mode.loc[0] for mode in ample.modes.parts) == [approx(-4, abs=0.01), approx(4, abs=0.01)]
+    assert ample.thorough and not found(400).thorough
+
+
+def test_a_fit_refines_the_modes_that_it_is_given():
+    task = task_of(BELLS, 50_000)
+    found = Found(first_aim(task.evaluator), Trials(), modes=around(-4.3, 4.3))
+    assert fit(task, found).variance_of_best < 0.05 and not found.trials.each
+
+
+def test_comparing_prefers_the_law_that_covers_both_modes():
+    task = task_of(BELLS, 50_000)
+    both = around(-4, 4)
+    choice = compare(standing_of(task, Found(first_aim(task.evaluator), Trials()), around(4), both))
+    assert choice.trial.law is both and not choice.doubtful
+
+
+def test_an_estimate_spends_what_is_left_on_the_choice():
+    task = task_of(BELLS, 50_000)
+    standing = standing_of(task, Found(first_aim(task.evaluator), Trials()), around(-4, 4))
+    fields = estimate(standing, compare(standing), insist=False).fields
+    assert abs(fields["value"] - 4 * math.pi) < 5 * fields["stderr"] < 0.01 and 0 <= task.budget.left < 5000
+
+
+def test_a_long_run_goes_through_the_engine_and_gives_the_same_answer(key, monkeypatch):
+    from jaxis.solver.estimate import long_run
+
+    calls, group = [], long_run._group
+    monkeypatch.setattr(long_run, "_group", lambda *args, **options: calls.append(options) or group(*args, **options))
+    dates = jx.Probability(jnp.sum, jx.Normal(np.full(2, 1e6), 0.01), 2e6 + 0.04)
+    for problem, exact, wide in (
+        (jx.gallery.get("peak-4").problem, jx.gallery.get("peak-4").exact, False),
+        (dates, stats.norm.sf(8**0.5), True),
+    ):
+        result = jx.solve(key, problem, budget=3_000_000)
+        assert abs(result.value - exact) < 5 * result.stderr < 1e-3 * exact and 2.5e6 < result.evaluations <= 3e6
+        assert calls.pop()["widened"] == wide
