@@ -18,7 +18,10 @@ TINY = 1e-300
 
 
 def namespace(*arrays: Array) -> ModuleType:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:  # `solve` asks thousands of times, and the first test is several times quicker.
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def constant(tree: T) -> T:
@@ -103,10 +106,10 @@ def on_host(tree: object) -> np.ndarray:
 def on_device(tree: T) -> T:
     """NumPy's floats as JAX's, in its current type. Unlike a conversion on the device, this compiles nothing."""
 
-    def moved(leaf: Array) -> jax.Array:
+    def narrowed(leaf: Array) -> np.ndarray:
         array = np.asarray(leaf)
-        with np.errstate(over="ignore"):
-            widest = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
-            return jax.device_put(array.astype(jax.dtypes.canonicalize_dtype(widest)))
+        widest = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
+        return array.astype(jax.dtypes.canonicalize_dtype(widest))
 
-    return jax.tree.map(moved, tree)
+    with np.errstate(over="ignore"):
+        return jax.device_put(jax.tree.map(narrowed, tree))

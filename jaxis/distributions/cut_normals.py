@@ -49,12 +49,14 @@ class CutNormals(Distribution):
         return self._carried(noise.cube, pick_index(self.weights, noise.pick))
 
     def _log_parts(self, x: Array) -> Array:
-        """Each component's part of the density, along a last axis."""
-        log_masses = (namespace(x).log(self.scale * self._masses()[1]) + LOG_ROOT_TWO_PI).sum(1)
-        return safe_log(self.weights) - log_masses - squared_length((x[..., None, :] - self.loc) * (1 / self.scale)) / 2
+        """Each component's part of the density, along a first axis."""
+        xp = namespace(x)
+        log_tops = safe_log(self.weights) - (xp.log(self.scale * self._masses()[1]) + LOG_ROOT_TWO_PI).sum(1)
+        parts = zip(log_tops, self.loc, 1 / self.scale, strict=True)
+        return xp.stack([log_top - squared_length((x - loc) * sharpness) / 2 for log_top, loc, sharpness in parts])
 
     def _log_density(self, x: Array) -> Array:
-        return log_sum(self._log_parts(x))
+        return log_sum(self._log_parts(x), 0)
 
     def _coordinates(self) -> dict[str, jax.Array]:
         return {name: jnp.zeros_like(vars(self)[name]) for name in self._fields}

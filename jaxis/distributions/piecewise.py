@@ -1,7 +1,10 @@
 """The product of free-form marginals that `solve` fits. Its formulas serve the host and the device."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxis.core.arrays import Array, log_sum, namespace, safe_log
 from jaxis.core.noise import Noise, Stage, buffered, fused
@@ -9,6 +12,8 @@ from jaxis.distributions.base import Distribution, Facts, floats, pick_index, sa
 
 _LEVEL = 1e-6
 """A segment that rises by less is taken to rise by this much, which avoids 0 / 0."""
+_ROUNDING = 1e-4
+"""A point on the last knot may seem to lie this share of a segment past it."""
 
 
 @saved
@@ -56,30 +61,19 @@ class Piecewise(Distribution):
             upper, 1 - through, through
         )
 
-    def _located(self, x: Array) -> tuple[Array, Array, Array]:
-        """The same for a point, and its t."""
-        xp, (d, count) = namespace(x), self.knots[:, 1:].shape
-        t = xp.arcsinh((x - self.centre) / self.unit)
-        segment = _search(self.knots[:, :-1], xp.arange(d) * count, count, t)
-        return segment, (t - _at(self.knots[:, :-1], segment)) / _at(xp.diff(self.knots), segment), t
-
     def _point(self, t: Array) -> Array:
         return self.centre + self.unit * namespace(t).sinh(t)
 
-    def _log_layers(self, segment: Array, through: Array, t: Array) -> Array:
+    def _log_layers(self, segment: Array, through: Array, log_stretch: Array) -> Array:
         """Each layer's part of the density, along a first axis."""
-        xp = namespace(t)
-        log_stretch = (xp.log(xp.cosh(t)) + xp.log(self.unit)).sum(-1)
-        heights = [_interpolated(layer, segment, through).sum(-1) for layer in self.log_heights]
-        return xp.stack(
-            [height + share - log_stretch for height, share in zip(heights, safe_log(self.weights), strict=True)]
-        )
+        heights = [_row_sums(_interpolated(layer, segment, through)) - log_stretch for layer in self.log_heights]
+        return namespace(through).stack(list(map(operator.add, heights, safe_log(self.weights))))
 
     def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         layer = pick_index(self.weights, noise.pick)
         segment, through = buffered(lambda: self._placed(noise.cube, layer, buffered))
         t = buffered(lambda: _interpolated(self.knots, segment, through))
-        return self._point(t), log_sum(self._log_layers(segment, through, t), 0)
+        return self._point(t), log_sum(self._log_layers(segment, through, _log_stretch(t, self.unit)), 0)
 
     def _draw(self, noise: Noise) -> jax.Array:
         return self._draw_scored(noise)[0]
@@ -87,17 +81,28 @@ class Piecewise(Distribution):
     def _carried(self, folded: Array, layer: Array) -> Array:
         return self._point(_interpolated(self.knots, *self._placed(folded, layer)))
 
-    def _log_parts(self, x: Array) -> Array:
-        segment, through, t = self._located(x)
-        inside = ((through >= -_ROUNDING) & (through <= 1 + _ROUNDING)).all(-1)
-        return namespace(x).where(inside, self._log_layers(segment, through, t), -jnp.inf)
-
     def _log_density(self, x: Array) -> Array:
-        return log_sum(self._log_parts(x), 0)
+        return log_sum(self._log_layers(*located(self.centre, self.unit, self.knots, x)), 0)
 
 
-_ROUNDING = 1e-4
-"""A point on the last knot may seem to lie this share of a segment past it."""
+def located(centre: Array, unit: Array, knots: Array, x: Array) -> tuple[Array, Array, Array]:
+    """A point's segments, how far through each it lies, and log |dx/dt|, which is infinite past the last knots."""
+    xp, (d, count) = namespace(x), knots[:, 1:].shape
+    t = xp.arcsinh((x - centre) / unit)
+    segment = _search(knots[:, :-1], xp.arange(d) * count, count, t)
+    through = (t - _at(knots[:, :-1], segment)) / _at(xp.diff(knots), segment)
+    outside = _row_sums(1.0 * (abs(through - 1 / 2) > 1 / 2 + _ROUNDING)) > 0
+    return segment, through, xp.where(outside, xp.inf, _log_stretch(t, unit))
+
+
+def _log_stretch(t: Array, unit: Array) -> Array:
+    xp = namespace(t)
+    return _row_sums(xp.log(xp.cosh(t))) + xp.log(unit).sum()
+
+
+def _row_sums(x: Array) -> Array:
+    """NumPy sums short rows many times faster as a product."""
+    return x.sum(-1) if namespace(x) is jnp else x @ np.ones(x.shape[-1])
 
 
 def _at(table: Array, index: Array) -> Array:

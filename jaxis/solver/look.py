@@ -9,7 +9,6 @@ from jaxis.problems import Probability, Risk
 from jaxis.solver.laws.law import Standard
 from jaxis.solver.runs import pilots
 from jaxis.solver.runs.pilots import Trials
-from jaxis.solver.task.budget import power_of_two_below
 from jaxis.solver.task.clouds import Aim
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.task import Task
@@ -18,8 +17,8 @@ _RESOLVED = 100
 """With so many effective points, the look has seen the integrand as a whole."""
 _SHARE = 0.2
 """The most that a longer look may take of the effort."""
-_LINE_DRAWS = 4096
-"""On a line, so many show what Sobol points gain, which is then more than any fit would."""
+_LONGER, _DENSE = 8, 64
+"""A second look is this many times longer. One with so many points along each axis leaves no room for a peak."""
 
 
 class Look(NamedTuple):
@@ -27,24 +26,24 @@ class Look(NamedTuple):
     trials: Trials
     """Empty where there is no law to look with, as on an infinite box."""
     resolved: bool = False
+    dense: bool = False
 
 
 def look(task: Task) -> Look:
-    aim, allowance = first_aim(task.evaluator), task.allow(_SHARE)
+    aim, plain, n = first_aim(task.evaluator), Standard(task.dimension), task.pilot_draws
     if not task.space.proper:
         return Look(aim, Trials())
-    on_a_line = task.dimension == 1 and not task.evaluator.event and task.tolerance is None
-    n = max(task.pilot_draws, min(_LINE_DRAWS, allowance.left) * on_a_line)
-    plain = Standard(task.dimension)
     trials = pilots.piloted(task, aim, plain, n, Trials())
-    effective = _effective(trials, aim)
-    # For a tolerance, a longer look may be all that is needed. It also shows what Sobol points gain with their number.
-    longer = power_of_two_below(2 * n * _RESOLVED / max(effective, 1))
-    if task.tolerance is not None and effective < _RESOLVED and allowance.covers(longer):
+    # A longer look may be all that is needed. In few dimensions, it shows what Sobol points gain with their number.
+    longer = min(_LONGER * n, _DENSE**2)
+    nearly = task.tolerance is not None and _RESOLVED / _LONGER < _effective(trials, aim) < _RESOLVED
+    few_axes = not task.evaluator.event and task.dimension <= 2 and not trials.suffice(task)
+    if (nearly or few_axes) and longer > n and task.allow(_SHARE).covers(longer):
         trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))
     if isinstance(task.problem, Risk):  # Its thresholds are yet to be found, so only the points are of use.
         return Look(aim, trials._replace(each=()))
-    return Look(aim, trials, _effective(trials, aim) >= _RESOLVED)
+    resolved = _effective(trials, aim) >= _RESOLVED
+    return Look(aim, trials, resolved, resolved and trials.each[0].n >= _DENSE**task.dimension)
 
 
 def _effective(trials: Trials, aim: Aim) -> float:

@@ -34,16 +34,17 @@ from jaxis.solver.solution import Solution
 from jaxis.solver.task import space
 from jaxis.solver.task.budget import Budget
 from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task, Tolerance, walkers_for
+from jaxis.solver.task.task import FIRST_EFFORT, Task, Tolerance, walkers_for
 from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
 """The budget when only a tolerance is given."""
-_EFFORT_FOR_TOLERANCE, _EFFORT_FOR_LONG_RUN, _MOST_EFFORT = 2**15, 2**16, 2**20
-"""A budget up to the last is its own effort. Otherwise the first attempt is small, as most problems need no more."""
-_EFFORT_GROWTH, _WORTH_A_RESTART = 8, 8
-"""The next attempt is this many times larger. It is made if the final run would cost so many times as much again."""
+_MOST_EFFORT = 2**20
+"""A budget up to this is its own effort."""
+_EFFORT_GROWTH, _WORTH_A_RESTART = 8, {True: 1000, False: 8}
+"""The next attempt is this many times larger. It is made if the final run would take so many times the effort: many
+for a cheap function, whose long runs are far quicker than fitting."""
 
 
 @verb
@@ -143,8 +144,8 @@ def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
 
 
 def _posed(problem: Problem, budget: Budget, request: _Request) -> Task:
-    effort = budget.total if budget.total <= _MOST_EFFORT else _EFFORT_FOR_LONG_RUN
-    effort = effort if request.tolerance is None else min(budget.total, _EFFORT_FOR_TOLERANCE)
+    whole = request.tolerance is None and budget.total <= _MOST_EFFORT
+    effort = budget.total if whole else min(budget.total, FIRST_EFFORT)
     coordinates, key = space.space_of(problem), request.key
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     evaluator = Evaluator(problem, coordinates.chart_of, budget, walkers_for(effort), request.mesh)
@@ -181,7 +182,7 @@ def _calls_for_more(standing: Standing, choice: Choice) -> bool:
         return True
     if task.tolerance is None:
         return choice.variance > NEAR_PERFECT
-    return standing.draws_needed > _EFFORT_GROWTH * _WORTH_A_RESTART * task.trifling_draws
+    return standing.draws_needed > min(_WORTH_A_RESTART[task.evaluator.cheap] * task.effort, task.budget.left)
 
 
 def _solution(standing: Standing, run: Run, explored: int) -> Solution:

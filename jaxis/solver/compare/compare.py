@@ -66,7 +66,7 @@ def _unseen(standing: Standing) -> float:
     """The share of the mass in modes or branches that were met once, which estimates that of those never met."""
     found, cloud = standing.found, standing.pool.cloud
     # A product of marginals covers every combination of its axes' modes, met or not.
-    if found.lone_modes is None or cloud is None or isinstance(core_of(standing.best.law), Marginals):
+    if not found.lone_modes or cloud is None or isinstance(core_of(standing.best.law), Marginals):
         return found.unseen_branches
-    within = np.any([mode.holds(cloud.points.z, _WHOLE_MODE) for mode in found.lone_modes.parts], 0)
+    within = np.any([mode.holds(cloud.points.z, _WHOLE_MODE) for mode in found.lone_modes], 0)
     return float(shares(cloud.log_weights(found.aim)) @ within)

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxis.core.arrays import on_host
 from jaxis.diagnostics.status import Status
 from jaxis.problems import Risk
@@ -10,7 +12,7 @@ from jaxis.solver.compare.compare import Choice
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import fallback, final, long_run
 from jaxis.solver.estimate.final import Run
-from jaxis.solver.runs.pilots import MARGIN
+from jaxis.solver.runs import pilots
 from jaxis.solver.task.task import Tolerance
 
 _FEWEST_EFFECTIVE = 100
@@ -22,8 +24,6 @@ _MOST_FALLBACK = 10**7
 _FEWEST_DRAWS = 1024
 _RUNG, _LONGEST_RUNG, _MOST_GROWTH = 8, 2**15, 2**12
 """An error may fall faster than foreseen, so short runs come first, each this many times shorter than the next."""
-_MOST_EXCESS = 1e6
-"""Keeps the size that a run with no hits asks for finite."""
 _FASTEST_RATE = 1.5
 """No point set does better than an error of n to minus this power."""
 _TELLING_RUN = 2**18
@@ -71,13 +71,19 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
         excess = tolerance.excess(run.fields)
         hopeless = n >= _TELLING_RUN and n * excess ** (1 / _FASTEST_RATE) > budget.left
         # A run that passes by the whole margin did not do so by chance.
-        succeeded = excess <= (1 if n >= needed else 1 / MARGIN)
+        succeeded = excess <= (1 if n >= needed else 1 / pilots.MARGIN)
         cannot_improve = run.n < n // 2 or run.fields["status"] & Status.NOT_FINITE  # A risk measure's run is capped.
         if succeeded or cannot_improve or (hopeless and not insist):
             return run
         budget.piloted += budget.spent - before
-        last, needed = n, run.n * (MARGIN * min(excess, _MOST_EXCESS)) ** 2
+        last, needed = n, max(pilots.draws_needed(run.n, _log_gain(run), excess), 2 * run.n)
     return _sampled(standing, budget.left)
+
+
+def _log_gain(run: Run) -> float:
+    """What the point set took off the log variance, for the output that has the fewest effective draws."""
+    independent = 1 / run.fields["ess"] - 1 / run.n
+    return float(np.log(np.fmax(independent / on_host(run.fields["rel_stderr"]).max() ** 2, 1)))
 
 
 def _next_size(needed: float, last: int) -> int:

@@ -21,8 +21,8 @@ from jaxis.solver.search.samples import sample_of
 from jaxis.solver.task.budget import Allowance
 from jaxis.solver.task.clouds import Cloud
 from jaxis.solver.task.programs import Values
-from jaxis.solver.task.sampling import systematic
 from jaxis.solver.task.task import Task
+from jaxis.weighted.choosing import systematic
 
 _REPLICATES, _FEWEST_CHAINS = 16, 8
 """Of splitting, and in each. Fewer replicates give a poor error, and fewer chains die out."""

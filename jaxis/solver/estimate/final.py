@@ -20,14 +20,14 @@ from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import risk
 from jaxis.solver.laws.law import Standard
 from jaxis.solver.runs import layout, pilots
-from jaxis.solver.runs.ledger import Chunk, Ledger, Reservoir, outputs_of
+from jaxis.solver.runs.ledger import Chunk, Ledger, outputs_of
 from jaxis.solver.search.samples import sample_of
 from jaxis.solver.task.clouds import Aim
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.programs import Values, heights_of
-from jaxis.solver.task.sampling import systematic
 from jaxis.solver.task.task import Task
 from jaxis.targets.regions import Region
+from jaxis.weighted.choosing import Reservoir, systematic
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""

@@ -10,7 +10,6 @@ from jax.sharding import Mesh
 from jaxis.core import constants
 from jaxis.core.arrays import on_device
 from jaxis.core.compiling import Program
-from jaxis.core.placement import on_cpu
 from jaxis.core.pytree import float_type, in_float64
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
@@ -29,9 +28,8 @@ from jaxis.solver.runs.pilots import Trial
 from jaxis.solver.task import space
 from jaxis.solver.task.task import Task
 
-_WORTH_COMPILING = {True: 2**23, False: 2**20}
-"""Draws times coordinates, on a CPU and elsewhere. The host makes fewer in less time than compiling would take."""
-_FEWEST_DRAWS = 2**19
+_WORTH_COMPILING = 2**19
+"""The host makes fewer draws in less time than compiling would take."""
 _ON_HOST = 2**15
 """The draws that come first. They give `Solution.draws`, and show whether the engine can be trusted with the rest."""
 _FEWEST_GROUPS, _LADDER = 10, 2
@@ -44,8 +42,7 @@ def pays(standing: Standing, most: int) -> bool:
     """A risk measure needs every score, and a function on the host gains nothing."""
     task, trial = standing.task, standing.best
     suits = not isinstance(task.problem, Risk) and not trial.evaluator.may_fail
-    long = most >= _FEWEST_DRAWS and most * min(max(task.dimension, 4), 16) >= _WORTH_COMPILING[on_cpu()]
-    return suits and long and not space.needs_key(exported(task, trial))
+    return suits and most >= _WORTH_COMPILING and not space.needs_key(exported(task, trial))
 
 
 def exported(task: Task, trial: Trial) -> Distribution:
@@ -95,7 +92,7 @@ def _float32_serves(standing: Standing, first: Run, most: int) -> bool:
 
 
 def _tallied(task: Task, trial: Trial, size: int, groups: int, widened: bool) -> Tally | None:
-    """On the host. None if a draw was not finite, as happens far out, where only the host can tell that it is harmless."""
+    """None if a draw was not finite, as happens far out, where only the host can tell that it is harmless."""
     problem, proposal = task.problem, exported(task, trial)
     if widened:
         problem, proposal = trial.evaluator.problem, in_float64(proposal)

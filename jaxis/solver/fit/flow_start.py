@@ -7,7 +7,7 @@ import numpy as np
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.solver.fit.hierarchy import Blocks
 from jaxis.solver.laws.clustering import Sample
-from jaxis.solver.task.sampling import CENTRAL
+from jaxis.weighted.choosing import CENTRAL
 
 _UNITS = 32
 """Of the hidden layer, which only corrects what the linear and quadratic terms leave."""

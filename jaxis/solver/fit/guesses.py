@@ -21,8 +21,8 @@ _SOBOL_POWER = 1.5
 """Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _HINTED_SHARE = 0.3
 """Of a mixture, for modes and hints that the sample does not bear out."""
-_UNCOVERED = math.log(100)
-"""The weight of a mode's top under a mixture, beyond which a pilot run would put too few draws there to learn it."""
+_FEW_PARTICLES = 0.02
+"""A mode with a smaller share of them may get no component of their mixture."""
 _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
 _WALKERS_PER_PART = 16
@@ -58,17 +58,9 @@ def _with_modes_and_hints(found: Found, sample: Sample, grown: Ellipsoids) -> El
     if found.modes is not None:
         if sample.log_likelihood(found.modes) > sample.log_likelihood(grown) - sample.penalty(grown):
             grown = found.modes
-        elif left_out := _left_out(found, found.modes, grown):
+        elif left_out := [mode for mode in found.modes.parts if found.particles_at(mode) < _FEW_PARTICLES]:
             grown = grown.joined(ellipsoids.evenly(left_out), _HINTED_SHARE)
     return grown if found.hints is None else grown.joined(found.hints, _HINTED_SHARE)
-
-
-def _left_out(found: Found, modes: Ellipsoids, grown: Ellipsoids) -> list[Gaussian]:
-    """The modes with no particle, and those with so few that the particles' mixture passes them by."""
-    tops = np.array([mode.loc for mode in modes.parts])
-    uncovered = modes.log_density(tops) - grown.log_density(tops) > _UNCOVERED
-    pairs = zip(modes.parts, uncovered, strict=True)
-    return [mode for mode, is_uncovered in pairs if is_uncovered or not found.has_particles_at(mode)]
 
 
 def _mixture_in(law: Law) -> Ellipsoids | None:

@@ -9,7 +9,7 @@ from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.search import modes
 from jaxis.solver.task.clouds import Aim, Points
 from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.sampling import systematic
+from jaxis.weighted.choosing import systematic
 
 PROBES = 6
 """The points at which a Hessian is taken."""

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import TINY, effective_size, log_sum, relative_weights
+from jaxis.core.arrays import TINY, log_sum, relative_weights
 from jaxis.solver.laws import gaussians
 from jaxis.solver.laws.ellipsoids import Ellipsoids, evenly
 from jaxis.solver.laws.gaussians import Gaussian
 from jaxis.solver.laws.law import responsibilities
+from jaxis.weighted.choosing import largest_power
 
 _PENALTY = 1.2
 """The log likelihood that each new parameter must win: Akaike's, and a little more for choosing the best split."""
@@ -16,7 +17,7 @@ _LEAST_GAIN = 0.003
 """For each point. Less is not worth the time that another component takes."""
 _FEWEST_POINTS = 4
 """A component that is worth fewer would shrink onto them."""
-_TRIAL_ROUNDS, _ROUNDS = 5, 3
+_ROUNDS = 3
 """Of EM, for a split and for the whole mixture. Pilot runs refit it anyway."""
 _FAINT = 1e-3
 """A point with less of a component's density than this has no say in its fit."""
@@ -24,8 +25,6 @@ _ROUNDING = 1e-12
 """Of a sum of shares."""
 _MOST_NUMBERS, MOST_PARTS, _FEWEST_PARTS = 400, 32, 4
 """Components times dimensions set the time of a density."""
-_FLATTENING = 0.8
-"""The factor by which the power of uneven weights falls at a time."""
 
 
 class Sample(NamedTuple):
@@ -45,10 +44,9 @@ class Sample(NamedTuple):
 
     def flattened(self, least: float) -> "Sample":
         """With the weights raised to a power that leaves `least` effective points, or half of all."""
-        log_weights = np.log(self.weights)
-        while effective_size(log_weights) < min(least, np.count_nonzero(self.weights) / 2):
-            log_weights = log_weights * _FLATTENING
-        return self._replace(weights=relative_weights(log_weights))
+        log_weights, least = np.log(self.weights), min(least, np.count_nonzero(self.weights) / 2)
+        power = largest_power(lambda power: power * log_weights, least, np.finfo(float).eps, 1)
+        return self._replace(weights=relative_weights(power * log_weights))
 
     def gaussian(self) -> Gaussian:
         return gaussians.fitted(self.z, self.weights, max(self.worth, 1))
@@ -100,18 +98,17 @@ def _from_parts(sample: Sample, shares: np.ndarray) -> Ellipsoids | None:
 
 def _best_split(sample: Sample) -> tuple[float, Ellipsoids]:
     """The net gain for each point, and the two halves."""
-    best = 0.0, Ellipsoids([], np.zeros(0))
     if sample.worth < 2 * _FEWEST_POINTS:
-        return best
+        return 0.0, Ellipsoids([], np.zeros(0))
     whole = evenly([sample.gaussian()])
-    before = sample.log_likelihood(whole) - sample.penalty(whole)
-    for side in _sides(sample, whole.parts[0]):
-        halves = _from_parts(sample, np.array([side, ~side]))
-        if halves is not None and len(halves.parts) == 2:
-            halves = _maximised(sample, halves, _TRIAL_ROUNDS)
-            gain = sample.log_likelihood(halves) - sample.penalty(halves) - before
-            best = (gain, halves) if gain > best[0] and len(halves.parts) == 2 else best
-    return best
+
+    def merit(mixture: Ellipsoids) -> float:
+        return sample.log_likelihood(mixture) - sample.penalty(mixture)
+
+    starts = [_from_parts(sample, np.array([side, ~side])) for side in _sides(sample, whole.parts[0])]
+    pairs = [halves for halves in starts if halves is not None and len(halves.parts) == 2]
+    halves = _maximised(sample, max(pairs, key=merit, default=whole), _ROUNDS)
+    return merit(halves) - merit(whole), halves
 
 
 def _sides(sample: Sample, whole: Gaussian) -> list[np.ndarray]:

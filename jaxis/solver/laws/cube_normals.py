@@ -57,7 +57,7 @@ class CubeNormals(NamedTuple):
 
     def refitted(self, pull: Pull) -> "CubeNormals":
         u, (loc, scale) = on_cube(pull.z), map(np.asarray, (self.law.loc, self.law.scale))
-        parts = responsibilities(self.law._log_parts(u).T)
+        parts = responsibilities(self.law._log_parts(u))
         wanted_mean, wanted_variance = _moments(u, parts * pull.wanted)
         mean, variance = _moments(u, parts * pull.own)
         growth = np.clip((wanted_variance / variance) ** pull.step, 1 / MOST_CHANGE, MOST_CHANGE)

@@ -1,8 +1,9 @@
 """What a fitted law is, what it is refitted by, and how it is defended."""
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.warped import Probit
 from jaxis.solver.laws.gaussians import by_columns
 
+T = TypeVar("T")
+
 MOST_CHANGE = 6.0
 """The most that one refit multiplies or divides a weight or a variance by."""
 _LEAST_GUARD = 0.0015
@@ -23,7 +26,6 @@ _BESIDE_WALL = 1e-16
 """Keeps a probit finite."""
 _ROUNDING = 1e-12
 """Of a total of weights that sum to 1."""
-_last_on_cube: list[tuple[np.ndarray | None, np.ndarray]] = [(None, np.zeros(0))]
 
 
 class Pull(NamedTuple):
@@ -98,12 +100,20 @@ def folded(u: np.ndarray) -> np.ndarray:
     return u - (u > 1 / 2)
 
 
-def on_cube(z: np.ndarray) -> np.ndarray:
-    """The last answer is kept, since a law's guards are asked about the same points."""
-    last = _last_on_cube[0]
-    if last[0] is not z:
-        last = _last_on_cube[0] = z, ndtr(z)
-    return last[1]
+def remembering_last(function: Callable[..., T]) -> Callable[..., T]:
+    """For the very same arrays. A law's guards, and each of its refits, are asked about the same points."""
+    memory: list[tuple[tuple[object, ...], T]] = []
+
+    def remembered(*arrays: object) -> T:
+        last = memory[:]
+        if not last or not all(map(operator.is_, last[0][0], arrays)):
+            memory[:] = last = [(arrays, function(*arrays))]
+        return last[0][1]
+
+    return remembered
+
+
+on_cube = remembering_last(ndtr)
 
 
 def from_cube(u: np.ndarray) -> np.ndarray:

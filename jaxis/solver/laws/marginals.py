@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from jaxis.core.arrays import log_sum
 from jaxis.distributions import piecewise
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import log_standard
@@ -17,6 +18,7 @@ from jaxis.solver.laws.law import (
     folded,
     from_cube,
     on_cube,
+    remembering_last,
     responsibilities,
     strata_of,
     with_guards,
@@ -46,9 +48,11 @@ _FLATTER = 0.6
 _DEEPEST = 60.0
 """How far below the highest a log height may lie, with its mass still a float32."""
 
+_located = remembering_last(piecewise.located)
+
 
 class Marginals(NamedTuple):
-    """Its first layer follows h. The second is flatter, and a third may be the chart's own law. Those are its guards."""
+    """Its first layer follows h. Its guards are a flatter second, and perhaps the chart's own law as a third."""
 
     law: Piecewise
     on_cube: bool
@@ -66,15 +70,15 @@ class Marginals(NamedTuple):
         x = self.law._carried(folded(u), strata_of(counts))
         return from_cube(x) if self.on_cube else x
 
-    def _own(self, z: np.ndarray) -> np.ndarray:
-        return on_cube(z) if self.on_cube else z
+    def _located(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        return _located(self.law.centre, self.law.unit, self.law.knots, on_cube(z) if self.on_cube else z)
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
-        return self.law._log_density(self._own(z)) + (log_standard(z) if self.on_cube else 0)
+        return log_sum(self.law._log_layers(*self._located(z)), 0) + (log_standard(z) if self.on_cube else 0)
 
     def refitted(self, pull: Pull) -> "Marginals":
-        segment, through, t = self.law._located(self._own(pull.z))
-        parts = responsibilities(self.law._log_layers(segment, through, t))
+        segment, through, log_stretch = self._located(pull.z)
+        parts = responsibilities(self.law._log_layers(segment, through, log_stretch))
         core, shape = pull.part(parts[0]), self.law.knots.shape
         wanted, own = (_spread(_at_knots(shape, segment, through, each[:, None])) for each in (core.wanted, core.own))
         moved = self._with_heights(self.law.log_heights[0] + np.log(core.factors(wanted, own)))

@@ -9,7 +9,7 @@ from jaxis.core.arrays import TINY
 from jaxis.engine import sobol
 from jaxis.solver.laws.law import Law
 from jaxis.solver.task.budget import power_of_two_below
-from jaxis.solver.task.sampling import systematic
+from jaxis.weighted.choosing import systematic
 
 _FEWEST_FOR_NET = 4
 """Strata that are due fewer draws in a group share theirs by lot."""

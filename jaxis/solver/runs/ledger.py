@@ -1,27 +1,20 @@
 """From a run's draws to its estimate, by the engine's own moments and summary, run on the host."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxis.core.arrays import largest, log_sum
-from jaxis.core.pytree import Tree, size
+from jaxis.core.pytree import Tree
 from jaxis.engine import moments, summary, terms
 from jaxis.engine.loop import LANES, Doubts, Tally
 from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
 from jaxis.problems import Probability
-from jaxis.solver.task import sampling
 from jaxis.solver.task.clouds import Aim
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.programs import Values
 
-_MOST_DRAWS, _MOST_DRAWN_NUMBERS = 20_000, 2**22
-"""The size of `Solution.draws`."""
-_SLACK = 3
-"""The draws are thinned only when there are this many times too many, which spreads the cost."""
 _MASS_BEYOND = 10.0
 """Past the last float before a singular limit lies up to about this many times the mass that the float stands for."""
 
@@ -110,38 +103,3 @@ def outputs_of(value: Tree, aim: Aim, evaluator: Evaluator) -> Tree:
         return np.exp(aim.log_outputs(value[:, None]))
     like = getattr(evaluator.problem, "threshold", aim.thresholds)
     return (value[:, None] > aim.thresholds).reshape(len(value), *like.shape)
-
-
-class Reservoir:
-    """A weighted sample of bounded size from a run of any length."""
-
-    def __init__(self, rng: np.random.Generator, like: Tree) -> None:
-        self.rng, self.most = rng, max(min(_MOST_DRAWS, _MOST_DRAWN_NUMBERS // size(like)), 2)
-        self.parts: list[tuple[Tree, np.ndarray, np.ndarray]] = []
-        self.floor = -math.inf
-
-    def add(self, x: Tree, log_weights: np.ndarray) -> None:
-        log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
-        priority = sampling.priorities(self.rng, log_weights)
-        kept = np.flatnonzero(priority > self.floor) if self.parts else np.arange(len(priority))
-        self.parts.append(jax.tree.map(lambda leaf: leaf.take(kept, 0), (x, log_weights, priority)))
-        if sum(len(part[1]) for part in self.parts) > _SLACK * self.most:
-            self._thin()
-
-    def _thin(self) -> None:
-        whole = jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.parts)
-        priority = whole[2]
-        kept, floor = sampling.by_priority(priority, self.most)
-        if len(kept) < 2:  # A weighted sample needs two points, even if they have no weight.
-            kept = np.flatnonzero(priority >= largest(priority, 2)[1])[: self.most]
-        self.parts = [jax.tree.map(lambda leaf: leaf.take(kept, 0), whole)]
-        self.floor = max(floor, self.floor)
-
-    def sample(self) -> tuple[Tree, np.ndarray]:
-        """The points in random order, and their log weights. The mean weight is 1, which float32 holds best."""
-        self._thin()
-        x, log_weights, _ = self.parts[0]
-        log_weights = np.maximum(log_weights, self.floor)
-        order = self.rng.permutation(len(log_weights))
-        log_mean = log_sum(log_weights) - math.log(len(log_weights))
-        return jax.tree.map(lambda leaf: leaf[order], x), log_weights[order] - np.nan_to_num(log_mean, neginf=0)

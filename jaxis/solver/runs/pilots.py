@@ -24,7 +24,7 @@ _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 """More groups measure a point set's gain better, while smaller ones have less of it to measure."""
 _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
-MARGIN = 1.5
+MARGIN = 1.35
 """A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
 _CHANCE_GAIN = math.log(2)
 """A pilot run may show this much gain from its point set by chance."""
@@ -40,8 +40,6 @@ _MOST_PILOTS = 10
 """A law that still gains after so many is better left to another family."""
 _ENOUGH, _ENOUGH_PER_AXIS = 50, 4
 """The effective points that a refit needs before its gain, or the lack of one, can be believed."""
-_REFIT_IN_PILOTS = 8
-"""A refit costs about as much as so many pilots' draws."""
 _FITS_WELL = 0.02
 """A relative variance that another pilot would only polish."""
 
@@ -80,11 +78,17 @@ class Trial(NamedTuple):
 
     def draws_needed(self, correction: float = 1) -> float:
         """To meet the tolerance, if its error is so many times what it showed."""
-        rate = 1 + np.nan_to_num(self.real_gains).min() / math.log(self.n)
-        return self.n * min(MARGIN * self.excess * correction, _MOST_EXCESS) ** (2 / rate)
+        return draws_needed(self.n, np.nan_to_num(self.log_gains).min(), self.excess * correction)
 
     def suffices(self, task: Task) -> bool:
         return self.draws_needed() <= task.trifling_draws
+
+
+def draws_needed(n: int, log_gain: float, excess: float) -> float:
+    """To bring down the error of a run of `n` by that excess, given what its point set took off the log variance."""
+    by_chance = min(log_gain, _CHANCE_GAIN)
+    rate = 1 + (log_gain - by_chance) / math.log(n / _FEWEST_GROUPS)
+    return n * min(MARGIN * excess * math.exp(by_chance / 4), _MOST_EXCESS) ** (2 / rate)
 
 
 class Trials(NamedTuple):
@@ -136,10 +140,12 @@ def _excess(task: Task, ledger: Ledger) -> float:
     return tolerance.excess(ledger.summarized())
 
 
-def adapted(task: Task, aim: Aim, law: Law, trials: Trials, allowance: Allowance, hopeless: float = math.inf) -> Trials:
-    """With a trial of `law`, after pilot runs and refits in turn, for as long as they pay and the allowance covers them.
+def adapted(
+    task: Task, aim: Aim, law: Law, trials: Trials, allowance: Allowance, refit: tuple[float, float] = (0, math.inf)
+) -> Trials:
+    """With a trial of `law`, after pilot runs and refits in turn, for as long as they pay.
 
-    A relative variance above `hopeless` ends them at once.
+    A relative variance outside the range `refit` ends them at once.
     """
     earlier, least = trials.each, task.pilot_draws
     n = least
@@ -153,7 +159,7 @@ def adapted(task: Task, aim: Aim, law: Law, trials: Trials, allowance: Allowance
         trial, pool = trials.each[-1], trials.pool
         assert pool.cloud is not None
         starved = effective_size(pool.cloud.log_weights(aim)) < _ENOUGH + _ENOUGH_PER_AXIS * task.dimension
-        if trial.variance > hopeless or (trial.draws_needed() < _REFIT_IN_PILOTS * least and not starved):
+        if trial.variance > refit[1] or (not starved and (trial.variance < refit[0] or trial.suffices(task))):
             break
         before = pool.variance(trial.law, aim, task.effort)
         law = pool.polished(task, law, aim)

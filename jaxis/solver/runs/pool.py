@@ -1,25 +1,27 @@
 """Every draw of every pilot run, weighted as one mixture (Veach and Guibas), to refit and judge laws at no cost."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
+from jaxis.solver.laws.gaussians import by_columns
 from jaxis.solver.laws.law import Law, Pull, guarded
-from jaxis.solver.task import sampling
 from jaxis.solver.task.clouds import Aim, Cloud, Points
 from jaxis.solver.task.task import Task
+from jaxis.weighted import choosing
 
-_POWERS = (2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.03, 0.01, 1e-3)
+_LEAST_POWER, _BEST_POWER = 1e-3, 2.0
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""
-_MOST_REFITS, _MOST_TEMPERED_REFITS, _LEAST_GAIN = 12, 4, 0.03
-"""Refits go on while each takes this share off the loss. A tempered goal is not worth fitting closely."""
+_MOST_REFITS, _MOST_TEMPERED_REFITS, _LEAST_GAIN = 12, 4, {False: 0.03, True: 0.2}
+"""Refits go on while each takes this share off the loss, or in a hurry that. A tempered goal is not worth fitting closely."""
 _ENOUGH, _OF_ALL = 30, 1 / 3
 """A power must leave this many effective points beyond one for each axis, or this share of all there are."""
 _GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16
 """The guards' share adds about itself to the variance. So they keep this part of the variance, up to this share."""
-_MOST_POINTS, _POINTS_PER_WALKER = 12_000, 48
+_MOST_POINTS, _POINTS_PER_WALKER = 12_000, 24
 """For a refit. They are those that matter most."""
 _DEEPEST = 700.0
 """Logarithms beyond this would leave the range of float64."""
@@ -90,7 +92,7 @@ class Pool:
             law = _guarded(task, law, log_h, log_q)
             log_q = law.log_density(z) - log_s
             now = loss(log_q)
-            gaining = now <= (1 - _LEAST_GAIN) * least
+            gaining = now <= (1 - _LEAST_GAIN[task.in_a_hurry]) * least
             if now < least:
                 best, least = law, now
             if not gaining:
@@ -102,11 +104,11 @@ class Pool:
         z, log_h = cloud.points.z, cloud.log_weights(aim)
         log_q = self._log_density(law, z) - cloud.log_s
         importance = np.log(shares(log_h) + shares(log_q) + shares(_tilted(log_h, log_q, 2)))
-        kept, floor = sampling.by_priority(
-            sampling.priorities(task.rng, importance), min(_MOST_POINTS, _POINTS_PER_WALKER * task.walkers)
+        kept, floor = choosing.by_priority(
+            choosing.priorities(task.rng, importance), min(_MOST_POINTS, _POINTS_PER_WALKER * task.walkers)
         )
         boost = np.maximum(floor - importance[kept], 0)
-        return z[kept], log_h[kept] + boost, cloud.log_s[kept] - boost
+        return by_columns(z[kept]), log_h[kept] + boost, cloud.log_s[kept] - boost
 
 
 def _guarded(task: Task, law: Law, log_h: np.ndarray, log_q: np.ndarray) -> Law:
@@ -122,7 +124,10 @@ def _tilted(log_h: np.ndarray, log_q: np.ndarray, power: float) -> np.ndarray:
 
 def _power(log_h: np.ndarray, log_q: np.ndarray, dimension: int) -> float:
     enough = min(_ENOUGH + dimension, _OF_ALL * effective_size(_tilted(log_h, log_q, 0)))
-    return next((power for power in _POWERS if effective_size(_tilted(log_h, log_q, power)) >= enough), _POWERS[-1])
+    tilted = functools.partial(_tilted, log_h, log_q)
+    if effective_size(tilted(_BEST_POWER)) >= enough:
+        return _BEST_POWER
+    return choosing.largest_power(tilted, enough, _LEAST_POWER, 1)
 
 
 def _unseen(log_q: np.ndarray) -> float:

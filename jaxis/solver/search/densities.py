@@ -5,18 +5,17 @@ import math
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
-from jaxis.solver.laws import clustering, ellipsoids
+from jaxis.solver.laws import ellipsoids
 from jaxis.solver.laws.ellipsoids import Ellipsoids
 from jaxis.solver.runs import pilots
 from jaxis.solver.search import modes, smc, variational
 from jaxis.solver.search.found import Found
-from jaxis.solver.search.samples import sample_of
 from jaxis.solver.task.clouds import Aim, Cloud
 from jaxis.solver.task.task import Task
 
 _TRYING, _TRYING_PILOTS = 0.08, 3
 """The most that pilot runs from a start may take of the effort, unless that is fewer than so many."""
-_NEAR_GAUSSIAN, _CONVINCING, _HOPELESS = 1.0, 10.0, 500.0
+_NEAR_GAUSSIAN, _CONVINCING, _HOPELESS = 3.0, 10.0, 500.0
 """Relative variances that show a start to explain the mass, to be near enough it, and too far to be worth refitting."""
 _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
@@ -28,8 +27,8 @@ _NECK = 5.0
 """How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
 _SETTLED, _LOST = 1.0, 10.0
 """Particles whose log integral may be off by less than the first have arrived, and by more than the second may not."""
-_BY_LUCK, _UNCOVERED = 2, math.log(1e4)
-"""The meetings of a mode that might as well have been missed, and its weight under a mixture that does miss it."""
+_BY_LUCK = 2
+"""The meetings of a mode that might as well have been missed."""
 _MATTERS, _WHOLE = math.log(1e-3), 1
 """The share of the mass that a mode must have, and the deviations of the squared radius that it spans."""
 _NEGLECTED, _MOST_NEGLECTED = 0.02, 4
@@ -72,7 +71,7 @@ def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCIN
     """With pilot runs from a start; and whether they leave nothing to explore, with a variance below the `bar`."""
     law = ellipsoids.defended(mixture, task.space, task.evaluator.event)
     allowance = task.allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
-    trials = pilots.adapted(task, found.aim, law, found.trials, allowance, _HOPELESS)
+    trials = pilots.adapted(task, found.aim, law, found.trials, allowance, (bar * bool(task.tolerance), _HOPELESS))
     if len(trials.each) == len(found.trials.each):
         return found, False
     trial = trials.each[-1]
@@ -106,24 +105,12 @@ def _held_against(task: Task, found: Found, climbed: modes.Climbed) -> Found:
     if found.particles is not None and known and not found.has_neck:
         known = modes.from_strays(task, found.aim, known, found.particles.points.z)
         found = found._replace(modes=_as_mixture(known))
-    return found._replace(lone_modes=_lone(task, found, known))
+    lone = [mode.law for mode in known if mode.meetings <= _BY_LUCK and not found.particles_at(mode.law)]
+    return found._replace(lone_modes=tuple(lone))
 
 
 def _as_mixture(known: tuple[modes.Mode, ...]) -> Ellipsoids:
     return Ellipsoids([mode.law for mode in known], shares(np.array([mode.log_mass for mode in known])))
-
-
-def _lone(task: Task, found: Found, known: tuple[modes.Mode, ...]) -> Ellipsoids | None:
-    """The modes that were met by luck. A bump on a ridge that the particles cover is no separate find."""
-    lone = [mode for mode in known if mode.meetings <= _BY_LUCK and not found.has_particles_at(mode.law)]
-    if lone and found.particles is not None and (sample := sample_of(task, found, found.trials.pool)) is not None:
-        covered, log_total = clustering.grown(sample), found.particles.log_integral(found.aim)
-
-        def log_weight(mode: modes.Mode) -> float:
-            return mode.log_top - log_total - covered.log_density(mode.law.loc[None])[0]
-
-        lone = [mode for mode in lone if log_weight(mode) > _UNCOVERED]
-    return ellipsoids.evenly([mode.law for mode in lone]) if lone else None
 
 
 def with_every_output(task: Task, found: Found) -> Found:

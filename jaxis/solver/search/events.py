@@ -14,8 +14,8 @@ from jaxis.solver.search import design_points, modes, smc, splitting
 from jaxis.solver.search.found import Found
 from jaxis.solver.task import space
 from jaxis.solver.task.clouds import HIGHEST, Aim, Cloud
-from jaxis.solver.task.sampling import systematic
 from jaxis.solver.task.task import Task
+from jaxis.weighted.choosing import systematic
 
 _SPLITTING, _PROJECTING, _DIFFERENCING = 0.4, 0.12, 0.35
 """The most that each stage may take of the effort. An easy problem needs far less."""

@@ -33,7 +33,7 @@ class Found(NamedTuple):
     hints: Ellipsoids | None = None
     """From the user."""
     modes: Ellipsoids | None = None
-    lone_modes: Ellipsoids | None = None
+    lone_modes: tuple[Gaussian, ...] = ()
     """Those that one climb met, and no particle."""
     has_neck: bool = False
     """Whether h rises far above where its mass lies, as in a funnel."""
@@ -62,5 +62,6 @@ class Found(NamedTuple):
         by_chance = _CHANCE_ERRORS * min(self.log_error, 1) + 1
         return weights * math.exp(-max(shortfall - by_chance, 0))
 
-    def has_particles_at(self, mode: Gaussian) -> bool:
-        return self.particles is not None and bool(mode.holds(self.particles.points.z, _NEAR_MODE).any())
+    def particles_at(self, mode: Gaussian) -> float:
+        """Their share of all."""
+        return 0.0 if self.particles is None else float(mode.holds(self.particles.points.z, _NEAR_MODE).mean())

@@ -43,7 +43,7 @@ _LEAST_CURVATURE = 1e-6
 """Of the promised gain. A step that turns the slope by less teaches L-BFGS nothing."""
 _LAST_FEW = 0.1
 """The climbs are stopped when this share is left, since each step would still cost a whole batch."""
-_SETTLED = 1e-4
+_SETTLED = 1e-3
 """A climb ends when the gain in log h that it still expects is below this."""
 _NUDGE, _LEAST_FLOATS = 1e-2, 100
 """The step of a difference of gradients, in widths of the mode, and in gaps between floats."""

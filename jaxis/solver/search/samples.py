@@ -6,8 +6,8 @@ from jaxis.core.arrays import TINY, effective_size, shares
 from jaxis.solver.laws.clustering import Sample, distinct
 from jaxis.solver.runs.pool import Pool
 from jaxis.solver.search.found import Found
-from jaxis.solver.task import sampling
 from jaxis.solver.task.task import Task
+from jaxis.weighted import choosing
 
 _PARTICLE_WORTH = 0.35
 """Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
@@ -38,7 +38,7 @@ def sample_of(task: Task, found: Found, pool: Pool) -> Sample | None:
     log_weights = np.log(np.concatenate(weights))
     independence = worth / effective_size(log_weights)
     most = max(_POINTS_PER_WALKER * task.walkers, _FEWEST_KEPT) if task.tolerance else 4096
-    kept, floor = sampling.by_priority(sampling.priorities(task.rng, log_weights), most)
+    kept, floor = choosing.by_priority(choosing.priorities(task.rng, log_weights), most)
     log_weights = np.maximum(log_weights[kept], floor)
     independence = min(worth / effective_size(log_weights), max(independence, _THINNED_WORTH), 1)
     return Sample(np.concatenate(z)[kept], shares(log_weights), independence)

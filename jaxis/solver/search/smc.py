@@ -13,8 +13,8 @@ from jaxis.solver.search.moves import Bridge
 from jaxis.solver.task.budget import Allowance
 from jaxis.solver.task.clouds import Aim, Cloud, Points
 from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.sampling import systematic
 from jaxis.solver.task.task import Task
+from jaxis.weighted.choosing import largest_power, systematic
 
 SHARE = 0.3
 """The most that one run may take of the effort."""
@@ -44,8 +44,8 @@ _LEAPS = 2.8
 """Times the fourth root of the dimension, these leapfrog steps take a particle about a quarter of the way round."""
 _FEWEST_DISTINCT = 8
 """Fewer particles show no width, and then the last one stands."""
-_POWER_TOLERANCE, _SAFE_LOG_RISE = 0.05, -3
-"""In the logarithm of a rise. At the second, less the log range of the log ratios, weights are all but even."""
+_SAFE_RISE = 0.05
+"""Over the range of the log ratios, this rise leaves the weights all but even."""
 _LAST_MOVES = 2
 """Moves on h itself, whose particles are all kept."""
 _MANY_DIMENSIONS = 24
@@ -184,14 +184,8 @@ def follow(
 def _rise(log_ratios: np.ndarray, most: float, share: float) -> float:
     """The largest rise in power that keeps `share` of the particles that have any weight effective."""
     alive = log_ratios[log_ratios > -np.inf]
-    alive, goal = alive - alive.max(), share * len(alive)
-    if effective_size(most * alive) >= goal:
-        return most
-    low, high = _SAFE_LOG_RISE - math.log(-alive.min()), math.log(most)
-    while high - low > _POWER_TOLERANCE:
-        middle = (low + high) / 2
-        low, high = (middle, high) if effective_size(math.exp(middle) * alive) >= goal else (low, middle)
-    return min(math.exp(low), most)
+    alive = alive - alive.max()
+    return largest_power(lambda rise: rise * alive, share * len(alive), min(_SAFE_RISE / abs(alive.min()), most), most)
 
 
 def _tuned(bridge: Bridge, points: Points, step: float, before: Gaussian) -> Stage:

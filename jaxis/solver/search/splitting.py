@@ -11,8 +11,8 @@ from jaxis.solver.search import moves
 from jaxis.solver.task.budget import Allowance
 from jaxis.solver.task.clouds import Cloud, Points
 from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.sampling import systematic
 from jaxis.solver.task.task import Task
+from jaxis.weighted.choosing import systematic
 
 CHAIN_LENGTH = 8
 """Every point of a chain is kept (Dau and Chopin), so a level holds this many points for each chain."""

@@ -174,22 +174,20 @@ def in_batches(
             z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
         at_batch = jax.jit(jax.vmap(lambda point: at_point(one, leaves, log_factors, point)))
 
-        def add_batch(index: jax.Array, found: Values) -> Values:
-            new = at_batch(lax.dynamic_index_in_dim(z, index, keepdims=False))
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0), found, new)
+        def add(count: int, turn: jax.Array, found: Values) -> Values:
+            points = lax.dynamic_slice_in_dim(z, turn * count, count).reshape(-1, z.shape[2])
 
-        def add_stride(index: jax.Array, found: Values) -> Values:
-            first = index * program.stride
-            new = jax.vmap(at_batch)(lax.dynamic_slice_in_dim(z, first, program.stride))
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, 0), found, new)
+            def placed(whole: jax.Array, part: jax.Array) -> jax.Array:
+                return lax.dynamic_update_slice_in_dim(whole, part.reshape(count, *whole.shape[1:]), turn * count, 0)
+
+            return jax.tree.map(placed, found, at_batch(points))
 
         like = jax.eval_shape(at_batch, jax.ShapeDtypeStruct(z.shape[1:], z.dtype))
         found = jax.tree.map(lambda leaf: jnp.zeros((len(z), *leaf.shape), leaf.dtype), like)
         done = jnp.int32(0)
-        if program.stride > 1:
-            found = lax.fori_loop(done, batches // program.stride, add_stride, found)
-            done = batches - batches % program.stride
-        found = lax.fori_loop(done, batches, add_batch, found)
+        for count in dict.fromkeys([program.stride, 1]):
+            found = lax.fori_loop(done // count, batches // count, functools.partial(add, count), found)
+            done = batches - batches % count
         found = found if mesh is None else lax.all_gather(found, mesh.axis_names, axis=1, tiled=True)
         return jax.tree.map(lambda leaf: leaf.reshape(len(z) * program.batch, *leaf.shape[2:]), found)
 

@@ -16,8 +16,8 @@ from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.twins import with_twins
 from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
 from jaxis.problems import Problem
-from jaxis.solver.task.sampling import CENTRAL
 from jaxis.targets.regions import Region
+from jaxis.weighted.choosing import CENTRAL
 
 C = TypeVar("C", bound=Distribution | None)
 

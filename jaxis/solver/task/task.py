@@ -11,6 +11,8 @@ from jaxis.solver.task.budget import Allowance, Budget, power_of_two_below
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.space import Space
 
+FIRST_EFFORT = 2**15
+"""For a tolerance, or for a long run. Most problems need no more."""
 _EFFORT_PER_WALKER = 384
 """Searching takes some forty moves of every walker, which should come to about a tenth of the effort."""
 _FEWEST_WALKERS, _MOST_WALKERS = 16, 512
@@ -21,8 +23,8 @@ _MOST_BEFORE_FINAL = 0.7
 """The final run keeps the rest of the budget, whatever happens before."""
 _LONGEST_FINAL = 16
 """Times the effort. For a tolerance that needs more, a greater effort is tried first."""
-_FITTING_IN_DRAWS = {True: 1.5, False: 0.125}
-"""Over the effort, the final draws that cost as much as more fitting would: for a cheap function, and for a dear one."""
+_FITTING_IN_DRAWS = {True: 0.5, False: 0.125}
+"""Over the effort, the final draws that cost as much as more fitting: for a cheap function, and for a dear one."""
 
 
 class Tolerance(NamedTuple):
@@ -65,6 +67,11 @@ class Task(NamedTuple):
     def walkers(self) -> int:
         """How many chains or climbs run side by side. Every other batch is a multiple of this."""
         return walkers_for(self.effort)
+
+    @property
+    def in_a_hurry(self) -> bool:
+        """Whether time counts for more than evaluations, since it is a cheap function's first try at a tolerance."""
+        return self.tolerance is not None and self.evaluator.cheap and self.effort <= FIRST_EFFORT
 
     @property
     def pilot_draws(self) -> int:
