@@ -18,13 +18,28 @@ _LOG_ADD_DEGREE = {"float32": 8, "float64": 19}
 
 def log(y: jax.Array) -> jax.Array:
     """log y for a normal positive y. It has no gradient."""
+    exponent, excess = _split(y)
+    return exponent * math.log(2) + _log_near_one(excess)
+
+
+def log1p(y: jax.Array) -> jax.Array:
+    """The same of 1 + y, with all the digits of a small y."""
+    exponent, excess = _split(jnp.maximum(1 + y, jnp.finfo(y.dtype).tiny))
+    return exponent * math.log(2) + _log_near_one(jnp.where(exponent == 0, y, excess))
+
+
+def _split(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """y as 2^exponent (1 + excess), with that factor within √2 of 1."""
     info = jnp.finfo(y.dtype)
     integer = np.dtype(f"int{info.bits}")
     root_half = np.array(math.sqrt(0.5), y.dtype).view(integer)
     bits = lax.bitcast_convert_type(y, integer) - root_half
     mantissa = lax.bitcast_convert_type((bits & (2**info.nmant - 1)) + root_half, y.dtype)
-    series = evaluated(_log_series(_LOG_DEGREE[y.dtype.name], 0.5**0.5 - 1, 2**0.5 - 1), mantissa - 1)
-    return (bits >> info.nmant).astype(y.dtype) * math.log(2) + (mantissa - 1) * series
+    return (bits >> info.nmant).astype(y.dtype), mantissa - 1
+
+
+def _log_near_one(excess: jax.Array) -> jax.Array:
+    return excess * evaluated(_log_series(_LOG_DEGREE[excess.dtype.name], 0.5**0.5 - 1, 2**0.5 - 1), excess)
 
 
 @jax.custom_jvp

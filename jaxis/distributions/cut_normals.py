@@ -30,8 +30,8 @@ class CutNormals(Distribution):
 
     def _masses(self) -> tuple[Array, Array, Array]:
         """Of each normal: below the cube, within it, and above it."""
-        below, not_below = cube.tails(cube.from_normal(-self.loc / self.scale))
-        not_above, above = cube.tails(cube.from_normal((1 - self.loc) / self.scale))
+        walls = namespace(self.loc).stack([-self.loc, 1 - self.loc]) / self.scale
+        (below, not_above), (not_below, above) = cube.tails(cube.from_normal(walls))
         return below, namespace(below).where(below < above, not_above - below, not_below - above), above
 
     def _carried(self, folded: Array, index: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core import polynomials
 from jaxis.core.arrays import Array, log_sum, namespace, safe_log
 from jaxis.core.noise import Noise, Stage, buffered, fused
 from jaxis.distributions.base import Distribution, Facts, floats, pick_index, saved
@@ -52,34 +53,35 @@ class Piecewise(Distribution):
         upper, axes = folded < 0, xp.arange(d)
         first = ((upper * len(self.weights) + layer[..., None]) * d + axes) * count
         found = stage(lambda: _search(starts, first, count, abs(folded)))
-        start, mass, rise, growth = stage(
-            lambda: [_at(table, found) for table in (starts, each, rises, xp.expm1(rises))]
-        )
-        through = xp.log1p(xp.clip((abs(folded) - start) / mass, 0, 1) * growth) / rise
-        through = xp.minimum(through, 1)
-        return axes * count + xp.where(upper, count - 1 - (found - first), found - first), xp.where(
-            upper, 1 - through, through
-        )
+        start, mass = _looked_up(starts, each, found, stage)
+        rise, growth = _looked_up(rises, xp.expm1(rises), found, stage)
+        through = xp.minimum(_log1p(xp.clip((abs(folded) - start) / mass, 0, 1) * growth) / rise, 1)
+        place = xp.where(upper, count - 1 - (found - first), found - first)
+        return axes * count + place, xp.where(upper, 1 - through, through)
 
-    def _point(self, t: Array) -> Array:
-        return self.centre + self.unit * namespace(t).sinh(t)
+    def _point(self, segment: Array, through: Array, stage: Stage = fused) -> tuple[Array, Array]:
+        """The point, and its log |dx/dt|. One exponential serves both."""
+        growth = stage(lambda: namespace(through).exp(_interpolated(self.knots, segment, through, stage)))
+        sinh, cosh = (growth - 1 / growth) / 2, (growth + 1 / growth) / 2
+        log_cosh = np.log(cosh) if namespace(cosh) is np else polynomials.log(cosh)
+        return self.centre + self.unit * sinh, _row_sums(log_cosh + namespace(cosh).log(self.unit))
 
-    def _log_layers(self, segment: Array, through: Array, log_stretch: Array) -> Array:
+    def _log_layers(self, segment: Array, through: Array, log_stretch: Array, stage: Stage = fused) -> Array:
         """Each layer's part of the density, along a first axis."""
-        heights = [_row_sums(_interpolated(layer, segment, through)) - log_stretch for layer in self.log_heights]
+        heights = [_row_sums(_interpolated(layer, segment, through, stage)) - log_stretch for layer in self.log_heights]
         return namespace(through).stack(list(map(operator.add, heights, safe_log(self.weights))))
 
     def _draw_scored(self, noise: Noise) -> tuple[jax.Array, jax.Array]:
         layer = pick_index(self.weights, noise.pick)
         segment, through = buffered(lambda: self._placed(noise.cube, layer, buffered))
-        t = buffered(lambda: _interpolated(self.knots, segment, through))
-        return self._point(t), log_sum(self._log_layers(segment, through, _log_stretch(t, self.unit)), 0)
+        x, log_stretch = self._point(segment, through, buffered)
+        return x, log_sum(self._log_layers(segment, through, log_stretch, buffered), 0)
 
     def _draw(self, noise: Noise) -> jax.Array:
         return self._draw_scored(noise)[0]
 
     def _carried(self, folded: Array, layer: Array) -> Array:
-        return self._point(_interpolated(self.knots, *self._placed(folded, layer)))
+        return self._point(*self._placed(folded, layer))[0]
 
     def _log_density(self, x: Array) -> Array:
         return log_sum(self._log_layers(*located(self.centre, self.unit, self.knots, x)), 0)
@@ -92,12 +94,12 @@ def located(centre: Array, unit: Array, knots: Array, x: Array) -> tuple[Array, 
     segment = _search(knots[:, :-1], xp.arange(d) * count, count, t)
     through = (t - _at(knots[:, :-1], segment)) / _at(xp.diff(knots), segment)
     outside = _row_sums(1.0 * (abs(through - 1 / 2) > 1 / 2 + _ROUNDING)) > 0
-    return segment, through, xp.where(outside, xp.inf, _log_stretch(t, unit))
+    return segment, through, xp.where(outside, xp.inf, _row_sums(xp.log(xp.cosh(t) * unit)))
 
 
-def _log_stretch(t: Array, unit: Array) -> Array:
-    xp = namespace(t)
-    return _row_sums(xp.log(xp.cosh(t))) + xp.log(unit).sum()
+def _log1p(y: Array) -> Array:
+    """On a CPU, XLA's own takes three times as long."""
+    return np.log1p(y) if namespace(y) is np else polynomials.log1p(y)
 
 
 def _row_sums(x: Array) -> Array:
@@ -109,8 +111,17 @@ def _at(table: Array, index: Array) -> Array:
     return table.ravel().take(index, mode="clip")
 
 
-def _interpolated(at_knots: Array, segment: Array, through: Array) -> Array:
-    return _at(at_knots[:, :-1], segment) + through * _at(namespace(at_knots).diff(at_knots), segment)
+def _looked_up(first: Array, second: Array, index: Array, stage: Stage) -> tuple[Array, Array]:
+    """As one complex number, two entries cost a CPU one look-up."""
+    if namespace(index) is np:
+        return _at(first, index), _at(second, index)
+    both = stage(lambda: _at(jax.lax.complex(first, second), index))
+    return both.real, both.imag
+
+
+def _interpolated(at_knots: Array, segment: Array, through: Array, stage: Stage) -> Array:
+    start, rise = _looked_up(at_knots[:, :-1], namespace(at_knots).diff(at_knots), segment, stage)
+    return start + through * rise
 
 
 def _search(table: Array, first: Array, count: int, value: Array) -> Array:

@@ -14,6 +14,8 @@ from jaxis.engine import unroll
 
 _CPU_DRAWS, _CPU_NUMBERS = 2**18, 2**20
 """On a CPU, a batch should be large enough to share among cores and small enough to stay in their caches."""
+_STAGED = 4
+"""A draw that is made in stages holds several arrays at once, so its batches are this many times smaller."""
 _ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS = 2**24, 2**26
 """Elsewhere it should fill the device. No array of a batch then exceeds 256 MB in float32."""
 
@@ -41,6 +43,7 @@ class Batched:
         widest = max(jaxprs.widest(varying), *(leaf.size for leaf in jax.tree.leaves(example)))
         cpu, self.calls_host = on_cpu(), jaxprs.calls_host(varying)
         draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
+        numbers //= _STAGED if cpu and any(step.primitive.name == "cond" for step in steps) else 1
         self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
         """How many draws to work on at once."""
         self._unrolled = cpu and total_draws >= LONG_RUN and widest <= _UNROLL_ARRAY and _is_short(steps)

@@ -104,17 +104,21 @@ class Standing:
         return min(self.variances, default=math.inf)
 
     @property
+    def _correction(self) -> float:
+        """The best trial's error by all the points, over what its own pilot run showed."""
+        shown = float(np.nanmean(np.log((self.best.shown + np.finfo(float).eps) / self.best.n))) / 2
+        return math.exp(np.fmin(self._log_error(self._leader, self.best.n) - shown, math.log(_NO_HITS)))
+
+    @property
     def draws_needed(self) -> float:
         """For the best trial to meet the tolerance."""
-        if not self.trials.each or self.best.excess == math.inf:
+        if not self.trials.each or self.task.tolerance is None:
             return math.inf
-        shown = float(np.nanmean(np.log((self.best.shown + np.finfo(float).eps) / self.best.n))) / 2
-        correction = math.exp(min(self._log_error(self._leader, self.best.n) - shown, math.log(_NO_HITS)))
-        return self.best.draws_needed(correction)
+        return self.best.gain.draws_needed(self.best.excess * self._correction)
 
     @property
     def suffices(self) -> bool:
-        return self.draws_needed <= self.task.trifling_draws
+        return self.draws_needed < math.inf and self.best.suffices(self.task, self._correction)
 
     def _log_error(self, place: int, n: int) -> float:
         """The logarithm of the relative error that a run of `n` would have, averaged over the outputs."""
@@ -126,14 +130,8 @@ class Standing:
         independent = np.maximum(trial.independent + extra, trial.independent / _MOST_CORRECTION)
         # No point set gains on what its pilot did not meet.
         unmet = max(extra - trial.variance, 0)
-        variances = independent * np.exp(-_log_gains(trial, n)) + unmet + np.finfo(float).eps
+        variances = independent * np.exp(-trial.gain.at(n)) + unmet + np.finfo(float).eps
         variances = np.where(missed, _NO_HITS, variances)
         if self.task.evaluator.self_normalized and not missed.all():
             variances = np.maximum(variances, variances[-1])[~missed]  # A ratio is no better than its denominator.
         return float(np.mean(np.log(variances / n))) / 2
-
-
-def _log_gains(trial: Trial, n: int) -> np.ndarray:
-    """What the point set would take off each log variance in a run of `n`. Its gain grows as a power of the draws."""
-    growth = math.log(max(n / trial.n, 1)) / math.log(trial.n)
-    return (trial.log_gains - trial.real_gains) / 2 + trial.real_gains * (1 + growth)

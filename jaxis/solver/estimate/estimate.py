@@ -12,7 +12,7 @@ from jaxis.solver.compare.compare import Choice
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import fallback, final, long_run
 from jaxis.solver.estimate.final import Run
-from jaxis.solver.runs import pilots
+from jaxis.solver.runs.gain import MARGIN, Gain
 from jaxis.solver.task.task import Tolerance
 
 _FEWEST_EFFECTIVE = 100
@@ -22,8 +22,8 @@ _UNDERSTATED = 2
 _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
 _FEWEST_DRAWS = 1024
-_RUNG, _LONGEST_RUNG, _MOST_GROWTH = 8, 2**15, 2**12
-"""An error may fall faster than foreseen, so short runs come first, each this many times shorter than the next."""
+_RUNGS, _RUNG_SHARE = (2**13, 2**19, 2**24), 1 / 4
+"""An error may fall faster than foreseen, so these sizes come first, if they are at most that share of the need."""
 _FASTEST_RATE = 1.5
 """No point set does better than an error of n to minus this power."""
 _TELLING_RUN = 2**18
@@ -71,26 +71,23 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
         excess = tolerance.excess(run.fields)
         hopeless = n >= _TELLING_RUN and n * excess ** (1 / _FASTEST_RATE) > budget.left
         # A run that passes by the whole margin did not do so by chance.
-        succeeded = excess <= (1 if n >= needed else 1 / pilots.MARGIN)
+        succeeded = excess <= (1 if n >= needed else 1 / MARGIN)
         cannot_improve = run.n < n // 2 or run.fields["status"] & Status.NOT_FINITE  # A risk measure's run is capped.
         if succeeded or cannot_improve or (hopeless and not insist):
             return run
         budget.piloted += budget.spent - before
-        last, needed = n, max(pilots.draws_needed(run.n, _log_gain(run), excess), 2 * run.n)
+        last, needed = n, max(_gain(run, standing.task.dimension).draws_needed(excess), 2 * run.n)
     return _sampled(standing, budget.left)
 
 
-def _log_gain(run: Run) -> float:
-    """What the point set took off the log variance, for the output that has the fewest effective draws."""
+def _gain(run: Run, dimension: int) -> Gain:
+    """For the output that has the fewest effective draws."""
     independent = 1 / run.fields["ess"] - 1 / run.n
-    return float(np.log(np.fmax(independent / on_host(run.fields["rel_stderr"]).max() ** 2, 1)))
+    return Gain(run.n, dimension, np.log(np.fmax(independent / on_host(run.fields["rel_stderr"]) ** 2, 1)))
 
 
 def _next_size(needed: float, last: int) -> int:
-    rung = wanted = min(needed, _MOST_GROWTH * last)
-    while rung / _RUNG >= 2 * last:
-        rung /= _RUNG
-    return math.ceil(rung if rung <= _LONGEST_RUNG else wanted)
+    return next((rung for rung in _RUNGS if 2 * last <= rung <= _RUNG_SHARE * needed), math.ceil(needed))
 
 
 def _misses_mass(standing: Standing, run: Run) -> bool:

@@ -15,7 +15,6 @@ from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import Stretched, Warped
 from jaxis.engine import devices, moments, summary
-from jaxis.engine.batching import LONG_RUN
 from jaxis.engine.loop import Doubts, Loop, Tally
 from jaxis.engine.points import PointSet
 from jaxis.problems import Problem, Risk
@@ -30,7 +29,7 @@ from jaxis.solver.task.task import Task
 
 _WORTH_COMPILING = 2**19
 """The host makes fewer draws in less time than compiling would take."""
-_ON_HOST = 2**15
+_ON_HOST = 2**14
 """The draws that come first. They give `Solution.draws`, and show whether the engine can be trusted with the rest."""
 _FEWEST_GROUPS, _LADDER = 10, 2
 """The size of a group is a power of 2 to this, so that few sizes are compiled. Their number makes up the rest."""
@@ -123,7 +122,7 @@ def _group(
     widened: bool,
 ) -> Tally:
     def on_each(problem: Problem, proposal: Distribution | None, seed: jax.Array, pivot: jax.Array | None) -> Tally:
-        loop = Loop(problem, proposal, PointSet("sobol", size, 1), total_draws=LONG_RUN, pivot=pivot)
+        loop = Loop(problem, proposal, PointSet("sobol", size, 1), total_draws=_FEWEST_GROUPS * size, pivot=pivot)
         return loop.run(seed, size)[0] if mesh is None else devices.shared_draws(mesh, loop, seed)
 
     def run(inputs: tuple[Problem, Distribution | None, jax.Array, jax.Array | None]) -> Tally:

@@ -54,16 +54,10 @@ def with_families(standing: Standing) -> Standing:
         standing = _tried(standing, planes.defended(found.planes), allowance)
         if standing.suffices or (standing.variance_of_best < _PLANES_SUFFICE and task.dimension > _FEW_DIMENSIONS):
             return standing
-    if found.particles is None and not _has_fitted(standing) and (found.modes or found.hints):
-        standing = _tried(standing, guesses.blind(standing), allowance)
     standing = _in_rounds(standing, 1 if prelude else _MOST_ROUNDS, allowance)
     if task.space.proper and not any(each.is_plain for each in standing.trials.each):
         standing = _tried_if_promising(standing, Standard(task.dimension), task.allow(_PILOTS))
     return standing if standing.trials.each else _tried(standing, guesses.blind(standing), task.allow(_PILOTS))
-
-
-def _has_fitted(standing: Standing) -> bool:
-    return not all(isinstance(each.law, Standard) for each in standing.trials.each)
 
 
 def _needs_no_proposal(standing: Standing) -> bool:
@@ -78,7 +72,7 @@ def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standin
         sample = sample_of(task, standing.found, standing.pool)
         if sample is None or (sample.worth < _MORE_POINTS * worth and standing.variance_of_best < _RESOLVED):
             break
-        worth = sample.worth
+        worth = math.inf if task.in_a_hurry else sample.worth
         for guess in guesses.families(standing):
             if standing.suffices:
                 return standing
@@ -90,10 +84,12 @@ def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standin
     return standing
 
 
-def _tried(standing: Standing, law: Law, allowance: Allowance) -> Standing:
+def _tried(standing: Standing, law: Law, allowance: Allowance, refit_above: float = 0) -> Standing:
     task = standing.task
     allowance = allowance.at_most(max(_ONE_FAMILY * task.effort, task.pilot_draws))
-    return standing.after(pilots.adapted(task, standing.found.aim, law, standing.trials, allowance))
+    return standing.after(
+        pilots.adapted(task, standing.found.aim, law, standing.trials, allowance, (refit_above, math.inf))
+    )
 
 
 def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowance) -> Standing:
@@ -107,6 +103,8 @@ def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowanc
         can_judge = least < _RESOLVED or isinstance(law, Standard)
         if can_judge and standing.variance_of_law(law) > guesses.leeway(task) * least:
             return standing
+        if task.in_a_hurry and least < _RESOLVED:  # It has just been refitted.
+            return _tried(standing, law, allowance, refit_above=_RESOLVED)
     return _tried(standing, law, allowance)
 
 

@@ -12,13 +12,12 @@ from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.laws.ellipsoids import Ellipsoids
 from jaxis.solver.laws.gaussians import Gaussian
 from jaxis.solver.laws.law import Defended, Law
+from jaxis.solver.runs.gain import SOBOL_POWER
 from jaxis.solver.search.found import Found
 from jaxis.solver.task.task import Task
 
 NEAR_PERFECT = 0.03
 """A relative variance that a richer fit would gain little on."""
-_SOBOL_POWER = 1.5
-"""Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _HINTED_SHARE = 0.3
 """Of a mixture, for modes and hints that the sample does not bear out."""
 _FEW_PARTICLES = 0.02
@@ -41,7 +40,7 @@ _MOSTLY_HITS = 0.8
 
 def leeway(task: Task) -> float:
     """Sobol points may make up for a fit that is this many times worse, and the more so the fewer the dimensions."""
-    return max(2, task.pilot_draws ** (_SOBOL_POWER / task.dimension))
+    return 1 if task.in_a_hurry else max(2, task.pilot_draws ** (SOBOL_POWER / task.dimension))
 
 
 def mixture(standing: Standing, sample: Sample) -> Law | None:
@@ -49,7 +48,7 @@ def mixture(standing: Standing, sample: Sample) -> Law | None:
     if not is_first and standing.least_variance < NEAR_PERFECT:
         return None
     most = _MOST_EVENT_PARTS if task.evaluator.event else clustering.MOST_PARTS
-    grown = clustering.grown(sample, min(most, task.walkers // _WALKERS_PER_PART) if task.tolerance else most)
+    grown = clustering.grown(sample, min(most, task.walkers // _WALKERS_PER_PART) if task.in_a_hurry else most)
     grown = _with_modes_and_hints(standing.found, sample, grown).evened() if is_first else grown
     return ellipsoids.defended(grown, task.space, task.evaluator.event)
 
@@ -73,7 +72,7 @@ def _best_mixture(standing: Standing) -> Ellipsoids | None:
 
 
 def normals_on_cube(standing: Standing, sample: Sample) -> Law | None:
-    best = _best_mixture(standing)
+    best = _best_mixture(standing) or standing.found.modes
     return cube_normals.guess(sample, best) if best is not None and _is_integral_on_cube(standing.task) else None
 
 
@@ -96,7 +95,7 @@ def _is_integral_on_cube(task: Task) -> bool:
 
 def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
     task = standing.task
-    starved = task.evaluator.event and sample.worth < _POINTS_PER_AXIS * task.dimension
+    starved = (task.evaluator.event or task.in_a_hurry) and sample.worth < _POINTS_PER_AXIS * task.dimension
     if task.dimension > marginals.MOST_DIMENSIONS or starved or awaits_flow(standing):
         return False
     whole = sample.gaussian()
@@ -106,10 +105,10 @@ def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
 
 
 def families(standing: Standing) -> list[Callable[[Standing, Sample], Law | None]]:
-    """Growing a mixture is slow. For a tolerance it comes last, since the others may suffice."""
+    """Growing a mixture is slow. In a hurry it comes last, since the others may suffice."""
     others = [normals_on_cube, marginals_on_cube, product_of_marginals]
-    has_start = _best_mixture(standing) is not None and standing.least_variance < _NEEDS_FLOW
-    return [*others, mixture] if has_start and standing.task.tolerance else [mixture, *others]
+    has_start = _best_mixture(standing) or standing.found.modes
+    return [*others, mixture] if has_start and standing.task.in_a_hurry else [mixture, *others]
 
 
 def blind(standing: Standing) -> Law:

@@ -10,6 +10,7 @@ from jaxis.distributions import piecewise
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.piecewise import Piecewise
+from jaxis.distributions.vegas import Vegas
 from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.laws.law import (
     Defended,
@@ -47,6 +48,8 @@ _FLATTER = 0.6
 """A guard is the same law to this power."""
 _DEEPEST = 60.0
 """How far below the highest a log height may lie, with its mass still a float32."""
+_BINS, _SMOOTH, _NEARLY_ALL = 2048, 0.3, 0.98
+"""Of a grid: its bins, the largest step in its log density, and the share that the first layer must have."""
 
 _located = remembering_last(piecewise.located)
 
@@ -97,7 +100,15 @@ class Marginals(NamedTuple):
         return self._with_weights(with_guards(self.shares, share))
 
     def exported(self) -> Distribution:
-        return self.law
+        """A fine grid draws three times as fast, and serves as well where the law is smooth and needs no guard."""
+        if not self.on_cube or self.shares[0] < _NEARLY_ALL:
+            return self.law
+        d, levels = len(self.law.centre), folded(np.arange(1, _BINS) / _BINS)
+        inner = self.law._carried(np.outer(levels, np.ones(d)), np.zeros(len(levels), int))
+        edges = np.vstack([np.zeros(d), inner, np.ones(d)]).T
+        if not np.abs(np.diff(np.log(np.diff(edges)))).max() < _SMOOTH:
+            return self.law
+        return Vegas._make(low=np.zeros(d), high=np.ones(d), edges=edges, spreads=np.zeros(1))
 
 
 def _at_knots(shape: tuple[int, ...], segment: np.ndarray, through: np.ndarray, weights: np.ndarray) -> np.ndarray:

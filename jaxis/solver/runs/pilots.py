@@ -13,6 +13,7 @@ from jaxis.problems import Risk
 from jaxis.solver.laws.law import Law, Standard, core_of, guarded
 from jaxis.solver.laws.marginals import Marginals
 from jaxis.solver.runs import layout
+from jaxis.solver.runs.gain import Gain
 from jaxis.solver.runs.ledger import Chunk, Ledger, outputs_of
 from jaxis.solver.runs.pool import Pool, relative_variance
 from jaxis.solver.task.budget import Allowance
@@ -24,12 +25,8 @@ _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 """More groups measure a point set's gain better, while smaller ones have less of it to measure."""
 _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
-MARGIN = 1.35
-"""A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
-_CHANCE_GAIN = math.log(2)
-"""A pilot run may show this much gain from its point set by chance."""
-_MOST_EXCESS = 1e12
-"""Keeps the size that a run with no hits asks for finite."""
+_PLAIN_SPEED = 4
+"""How much quicker the host draws with no proposal."""
 _STEEPNESS, _ROUGH = 10.0, 0.02
 """A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""
 _WORTH_ANOTHER = 0.7
@@ -67,28 +64,14 @@ class Trial(NamedTuple):
         return isinstance(self.law, Standard) and self.rival is None
 
     @property
-    def log_gains(self) -> np.ndarray:
-        """What the point set took off each log variance."""
-        return np.log(np.maximum(self.independent / np.maximum(self.shown, np.finfo(np.float32).tiny), 1))
+    def gain(self) -> Gain:
+        ratios = self.independent / np.maximum(self.shown, np.finfo(np.float32).tiny)
+        return Gain(self.n, self.evaluator.dimension, np.log(np.fmax(ratios, 1)))
 
-    @property
-    def real_gains(self) -> np.ndarray:
-        """The part of those that is no chance. It grows in step with the logarithm of the draws."""
-        return np.maximum(self.log_gains - _CHANCE_GAIN, 0)
-
-    def draws_needed(self, correction: float = 1) -> float:
-        """To meet the tolerance, if its error is so many times what it showed."""
-        return draws_needed(self.n, np.nan_to_num(self.log_gains).min(), self.excess * correction)
-
-    def suffices(self, task: Task) -> bool:
-        return self.draws_needed() <= task.trifling_draws
-
-
-def draws_needed(n: int, log_gain: float, excess: float) -> float:
-    """To bring down the error of a run of `n` by that excess, given what its point set took off the log variance."""
-    by_chance = min(log_gain, _CHANCE_GAIN)
-    rate = 1 + (log_gain - by_chance) / math.log(n / _FEWEST_GROUPS)
-    return n * min(MARGIN * excess * math.exp(by_chance / 4), _MOST_EXCESS) ** (2 / rate)
+    def suffices(self, task: Task, correction: float = 1) -> bool:
+        """Whether it soon meets the tolerance, if its error is so many times what it showed."""
+        trifling = task.trifling_draws * (_PLAIN_SPEED if self.is_plain and task.in_a_hurry else 1)
+        return self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
 
 
 class Trials(NamedTuple):

@@ -16,7 +16,7 @@ from jaxis.weighted import choosing
 _LEAST_POWER, _BEST_POWER = 1e-3, 2.0
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""
 _MOST_REFITS, _MOST_TEMPERED_REFITS, _LEAST_GAIN = 12, 4, {False: 0.03, True: 0.2}
-"""Refits go on while each takes this share off the loss, or in a hurry that. A tempered goal is not worth fitting closely."""
+"""Refits go on while each takes this share off the loss, or that in a hurry. A tempered goal needs no close fit."""
 _ENOUGH, _OF_ALL = 30, 1 / 3
 """A power must leave this many effective points beyond one for each axis, or this share of all there are."""
 _GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16

@@ -33,6 +33,8 @@ _STRAY = 10
 """Deviations of the squared radius. A particle so far from every mode is more than a skewed tail."""
 _JITTER = 1e-4
 """Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
+_LEVEL = 1e-6
+"""The rounding of a slope."""
 _MEMORY = 12
 """The steps that L-BFGS remembers."""
 _SUFFICIENT = 1e-4
@@ -93,7 +95,9 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
     while allowance.covers(_FEWEST_STEPS * evaluator.cost(count + len(given) + d)):
         widths = task.space.spread ** rng.uniform(*_START_POWERS, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, d))])[: max(count, len(given))]
-        ends, widths = _climb(evaluator, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
+        ends, widths = _climb(task, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
+        if not len(ends) and not modes:  # Particles are better at finding where h is not zero.
+            break
         summit = aim.log_h(ends).max(initial=summit)
         known = len(modes)
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
@@ -120,16 +124,19 @@ def from_strays(task: Task, aim: Aim, known: tuple[Mode, ...], z: np.ndarray) ->
     strays = task.rng.permutation(np.unique(z[~explained], axis=0))[:_MOST_STARTS]
     if not len(strays) or not allowance.covers(_FEWEST_STEPS * evaluator.cost(len(strays) + evaluator.dimension)):
         return known
-    return _merged(evaluator, aim, known, *_climb(evaluator, aim, strays, allowance), allowance)
+    return _merged(evaluator, aim, known, *_climb(task, aim, strays, allowance), allowance)
 
 
-def _climb(evaluator: Evaluator, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
+def _climb(task: Task, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
     """L-BFGS, with one trial of each climb in every batch. It returns the ends, and the width that each found there.
 
     SciPy's would call the function for one point at a time, which costs a whole batch.
     """
+    evaluator = task.evaluator
     points = evaluator.points(starts, aim)
-    points = points[aim.log_h(points) > -np.inf]
+    # Where the function is level, as an indicator is, the slope is only that of the coordinates' own density.
+    level = task.space.proper & np.isclose(points.slope, -points.z, rtol=_LEVEL).all(1)
+    points = points[(aim.log_h(points) > -np.inf) & ~level]
     steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
     variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), TINY**0.5)
     length, active = np.ones(len(points)), np.ones(len(points), bool)

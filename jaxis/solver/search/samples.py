@@ -11,9 +11,8 @@ from jaxis.weighted import choosing
 
 _PARTICLE_WORTH = 0.35
 """Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""
-_POINTS_PER_WALKER = 8
-"""More points would slow every fit, and refits see the whole pool anyway."""
-_FEWEST_KEPT = 1024
+_MOST_POINTS = {False: 4096, True: 1024}
+"""In general, and in a hurry. More would slow every fit, and refits see the whole pool anyway."""
 _THINNED_WORTH = 0.7
 """Thinning parts the particles that followed each other, and leaves each point worth at least this much."""
 _ENOUGH_PAIRS = 8
@@ -37,7 +36,7 @@ def sample_of(task: Task, found: Found, pool: Pool) -> Sample | None:
         return None
     log_weights = np.log(np.concatenate(weights))
     independence = worth / effective_size(log_weights)
-    most = max(_POINTS_PER_WALKER * task.walkers, _FEWEST_KEPT) if task.tolerance else 4096
+    most = _MOST_POINTS[task.in_a_hurry]
     kept, floor = choosing.by_priority(choosing.priorities(task.rng, log_weights), most)
     log_weights = np.maximum(log_weights[kept], floor)
     independence = min(worth / effective_size(log_weights), max(independence, _THINNED_WORTH), 1)
