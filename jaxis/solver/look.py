@@ -13,8 +13,8 @@ from jaxis.solver.task.clouds import Aim
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.task import Task
 
-_RESOLVED = 100
-"""With so many effective points, the look has seen the integrand as a whole."""
+_RESOLVED, _BROAD = 100, 1 / 12
+"""With so many effective points, or that share of a small look, it has seen the integrand as a whole."""
 _SHARE = 0.2
 """The most that a longer look may take of the effort."""
 _LONGER, _DENSE = 8, 64
@@ -42,7 +42,7 @@ def look(task: Task) -> Look:
         trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))
     if isinstance(task.problem, Risk):  # Its thresholds are yet to be found, so only the points are of use.
         return Look(aim, trials._replace(each=()))
-    resolved = _effective(trials, aim) >= _RESOLVED
+    resolved = _effective(trials, aim) >= min(_RESOLVED, _BROAD * trials.each[0].n)
     return Look(aim, trials, resolved, resolved and trials.each[0].n >= _DENSE**task.dimension)
 
 

@@ -49,7 +49,7 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
         far = np.any(np.abs(climbed.modes[0].law.loc) > _FAR * task.space.spread)
         agreed = all(mode.meetings > 1 for mode in climbed.modes)
         dear = far or (agreed and task.dimension > _MANY_DIMENSIONS)
-        if dear or (thrifty and climbed.settled):
+        if dear or (thrifty and climbed.settled) or task.walkers < _ENOUGH_WALKERS:
             found, convinced = tried(task, found, mixture, _CONVINCING if dear else _NEAR_GAUSSIAN)
             if convinced:
                 return found._replace(thorough=found.thorough or climbed.settled)
@@ -70,7 +70,7 @@ def _unseen_by(look: Cloud | None, aim: Aim, climbed: modes.Climbed) -> bool:
 def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCING) -> tuple[Found, bool]:
     """With pilot runs from a start; and whether they leave nothing to explore, with a variance below the `bar`."""
     law = ellipsoids.defended(mixture, task.space, task.evaluator.event)
-    allowance = task.allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
+    allowance = task._replace(reserved=0).allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
     trials = pilots.adapted(task, found.aim, law, found.trials, allowance, (bar * bool(task.tolerance), _HOPELESS))
     if len(trials.each) == len(found.trials.each):
         return found, False

@@ -17,11 +17,9 @@ from jaxis.solver.task.clouds import HIGHEST, Aim, Cloud
 from jaxis.solver.task.task import Task
 from jaxis.weighted.choosing import systematic
 
-_SPLITTING, _PROJECTING, _DIFFERENCING = 0.4, 0.12, 0.35
-"""The most that each stage may take of the effort. An easy problem needs far less."""
-_SMALL_COST = 2000
-"""What projecting may take of a small effort."""
-_ENOUGH_CHAINS = 64
+_SPLITTING, _PROJECTING, _SMALL_SHARE, _SMALL_EFFORT = 0.4, 0.12, 0.35, 6000
+"""The most that each step may take of the effort. Projecting may take more of a small one, or by differences."""
+_ENOUGH_CHAINS, _ENOUGH_STARTS = 64, 40
 """Fewer chains, or fewer projections, lose branches on their way."""
 _TAIL_MARGIN = 3.0
 """A risk measure is aimed at this many times its tail, so that a rough quantile still lies below the true one."""
@@ -39,7 +37,10 @@ def explored(task: Task, found: Found) -> Found:
         top, log_tail = aim.thresholds[aim.thresholds < np.inf].max(initial=-np.inf), -np.inf
     else:
         top, log_tail = np.inf, math.log(tails.min())
-    split = splitting.split(task, start, top, log_tail, task.allow(_SPLITTING))
+    # Differences would only be spent again on the same planes.
+    projects = task.space.own and not task.space.discrete and (first or task.evaluator.differentiates("score"))
+    reserved = task.reserved + (projects and tails is None) * _SMALL_SHARE * min(task.effort, _SMALL_EFFORT)
+    split = splitting.split(task, start, top, log_tail, task._replace(reserved=int(reserved)).allow(_SPLITTING))
     aim = aim if tails is None else _aimed_at_tails(aim, split.cloud, tails, isinstance(problem, Shortfall))
     arrived = split.log_error < math.inf and task.walkers >= _ENOUGH_CHAINS
     found = found.with_particles(split.cloud, split.log_error)._replace(
@@ -48,8 +49,6 @@ def explored(task: Task, found: Found) -> Found:
         levels=split.levels,
         like_target=start.around,
     )
-    # Differences would only be spent again on the same planes.
-    projects = task.space.own and not task.space.discrete and (first or task.evaluator.differentiates("score"))
     return _with_design_points(task, found) if projects else found
 
 
@@ -101,9 +100,9 @@ def _with_design_points(task: Task, found: Found) -> Found:
     assert thresholds is not None and cloud is not None
     log_probabilities = np.array([cloud.log_integral(events.only(k)) for k in range(len(thresholds))])
     exact = task.evaluator.differentiates("score")
-    allowance = task.allow(max(_PROJECTING, min(_DIFFERENCING, _SMALL_COST / task.effort)) if exact else _DIFFERENCING)
+    allowance = task.allow(max(_PROJECTING, _SMALL_SHARE * min(_SMALL_EFFORT / task.effort, 1)) if exact else _SMALL_SHARE)
     points = design_points.find(task, cloud.points, thresholds, log_probabilities, allowance)
     if points is None:
         return found
-    thorough = found.thorough or (points.starts >= _ENOUGH_CHAINS and not points.unseen)
+    thorough = found.thorough or (points.starts >= _ENOUGH_STARTS and not points.unseen)
     return found._replace(planes=points.planes, unseen_branches=points.unseen, thorough=thorough)

@@ -17,8 +17,8 @@ from jaxis.solver.task.task import Task
 
 _SHARE, _SMALL_SHARE, _SMALL_COST = 0.06, 0.4, 5000
 """The most that climbing may take of the effort. Of a small one it may take more, since it tells the most."""
-_FEWEST_MEETINGS = 48
-"""With fewer, a basin that one start in ten falls in is missed too often."""
+_FEWEST_MEETINGS, _NEARLY_ALL = 100, 0.9
+"""With fewer, a basin that one start in twenty-five falls in is missed too often."""
 _MOST_MODES, _MOST_NUMBERS, _FEW_MODES = 128, 800, 8
 """Modes times dimensions set the time of a mixture's density."""
 _WELL_MET = 8
@@ -89,10 +89,12 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
     allowance = task.allow(max(_SHARE, min(_SMALL_SHARE, _SMALL_COST / task.effort)))
     modes: tuple[Mode, ...] = ()
     summit, quiet, climbs, settled = -np.inf, 0, 0, False
-    count = max(min(task.walkers, _MOST_STARTS), evaluator.batch)
+    count = max(min(task.walkers, _MOST_STARTS), evaluator.batch) * (2 if task.in_a_hurry and not once else 1)
     # Each given peak is climbed often, since it is no chance find.
     given = np.zeros((1, d)) if peaks is None else np.tile(peaks, (_WELL_MET, 1))
-    while allowance.covers(_FEWEST_STEPS * evaluator.cost(count + len(given) + d)):
+    cost = _FEWEST_STEPS * evaluator.cost(count + len(given) + d)
+    while allowance.covers(cost):
+        before = allowance.left
         widths = task.space.spread ** rng.uniform(*_START_POWERS, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, d))])[: max(count, len(given))]
         ends, widths = _climb(task, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
@@ -102,7 +104,7 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
         known = len(modes)
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
         quiet = 0 if len(modes) > known else quiet + 1
-        given, climbs = given[:0], climbs + len(starts)
+        given, climbs, cost = given[:0], climbs + len(starts), min(cost, before - allowance.left)
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         well_met = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
         settled = bool(well_met) and sum(mode.meetings for mode in modes) >= _FEWEST_MEETINGS
@@ -114,7 +116,9 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
         # Where there are several modes there may be more, so each earns another round.
         if (well_met and quiet >= len(modes) - 1) or len(modes) >= most_modes(d):
             break
-    return Climbed(modes, summit, settled)
+    # A small budget allows few climbs. They tell enough if nearly all of them met.
+    agreed = len(modes) == 1 and modes[0].meetings >= _NEARLY_ALL * climbs
+    return Climbed(modes, summit, settled or agreed)
 
 
 def from_strays(task: Task, aim: Aim, known: tuple[Mode, ...], z: np.ndarray) -> tuple[Mode, ...]:

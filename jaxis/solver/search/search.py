@@ -26,6 +26,7 @@ class Hints(NamedTuple):
 
 
 def search(task: Task, look: Look, hints: Hints) -> Found:
+    task = task._replace(reserved=task.pilot_draws)
     found = Found(look.aim, look.trials, thorough=look.resolved, hints=_as_mixture(task, hints))
     if not task.space.searchable:
         return found._replace(thorough=True)

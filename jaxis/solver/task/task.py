@@ -54,6 +54,8 @@ class Task(NamedTuple):
     effort: int
     """What the stages before the final run are sized by. They stop short of it once they have what they need."""
     tolerance: Tolerance | None = None
+    reserved: int = 0
+    """What no allowance reaches into, since a later stage needs it."""
 
     @property
     def budget(self) -> Budget:
@@ -90,4 +92,5 @@ class Task(NamedTuple):
     def allow(self, share: float) -> Allowance:
         """That share of the effort, from now on."""
         budget = self.budget
-        return Allowance(budget, budget.spent, _MOST_BEFORE_FINAL * budget.total).at_most(share * self.effort)
+        end = _MOST_BEFORE_FINAL * budget.total - self.reserved
+        return Allowance(budget, budget.spent, end).at_most(share * self.effort)
