@@ -15,7 +15,9 @@ from jaxis.solver.task.task import Task
 
 _RESOLVED, _BROAD = 100, 1 / 12
 """With so many effective points, or that share of a small look, it has seen the integrand as a whole."""
-_SHARE = 0.2
+_SMOOTH = 1.0
+"""Where Sobol points gain this power of the draws, a proposal is unlikely to win back its cost."""
+_SHARE = 0.12
 """The most that a longer look may take of the effort."""
 _LONGER, _DENSE = 8, 64
 """A second look is this many times longer. One with so many points along each axis leaves no room for a peak."""
@@ -28,17 +30,21 @@ class Look(NamedTuple):
     resolved: bool = False
     dense: bool = False
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.resolved and self.trials.each[0].gain.powers.min() > _SMOOTH
+
 
 def look(task: Task) -> Look:
     aim, plain, n = first_aim(task.evaluator), Standard(task.dimension), task.pilot_draws
     if not task.space.proper:
         return Look(aim, Trials())
     trials = pilots.piloted(task, aim, plain, n, Trials())
-    # A longer look may be all that is needed. In few dimensions, it shows what Sobol points gain with their number.
+    # A longer look may be all that is needed. It also shows what Sobol points gain with their number.
     longer = min(_LONGER * n, _DENSE**2)
     nearly = task.tolerance is not None and _RESOLVED / _LONGER < _effective(trials, aim) < _RESOLVED
-    few_axes = not task.evaluator.event and task.dimension <= 2 and not trials.suffice(task)
-    if (nearly or few_axes) and longer > n and task.allow(_SHARE).covers(longer):
+    gaining = not task.evaluator.event and (task.dimension <= 2 or trials.each[0].gain.powers.min() > _SMOOTH / 2)
+    if (nearly or gaining) and not trials.suffice(task) and longer > n and task.allow(_SHARE).covers(longer - n):
         trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))
     if isinstance(task.problem, Risk):  # Its thresholds are yet to be found, so only the points are of use.
         return Look(aim, trials._replace(each=()))

@@ -42,6 +42,8 @@ CEILING = 10**8
 """The budget when only a tolerance is given."""
 _MOST_EFFORT = 2**20
 """A budget up to this is its own effort."""
+_THRIFT = 4
+"""A smooth integrand gets this many times less."""
 _EFFORT_GROWTH, _WORTH_A_RESTART = 8, {True: 1000, False: 8}
 """The next attempt is this many times larger. It is made if the final run would take so many times the effort: many
 for a cheap function, whose long runs are far quicker than fitting."""
@@ -129,7 +131,9 @@ def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
     task = _posed(problem, budget, request)
     hints, given = _hints(task, request)
     while True:
-        found = search.search(task, look(task), hints)
+        seen = look(task)
+        task = task._replace(effort=task.effort // _THRIFT) if seen.is_smooth and not task.tolerance else task
+        found = search.search(task, seen, hints)
         standing = fit.fit(_in_bent_chart(task, found), found, given)
         choice = compare(standing)
         if choice.doubtful:
@@ -181,7 +185,7 @@ def _calls_for_more(standing: Standing, choice: Choice) -> bool:
     if choice.thin or choice.doubtful:
         return True
     if task.tolerance is None:
-        return choice.variance > NEAR_PERFECT
+        return task.budget.total > _MOST_EFFORT and choice.variance > NEAR_PERFECT and not standing.suffices
     return standing.draws_needed > min(_WORTH_A_RESTART[task.evaluator.cheap] * task.effort, task.budget.left)
 
 

@@ -19,6 +19,8 @@ _NO_HITS = 1e8
 """The variance of an output that a pilot run missed."""
 _SHORTFALL_ERRORS = 5
 """A pilot run is taken to lie within this many errors of the truth."""
+_ROUNDING = math.log(5e-6)
+"""A relative error so near what the rounding of weights leaves that no other proposal would do much better."""
 _FEWEST_PARTICLES = 4
 """Fewer may be stragglers that their chains never moved."""
 
@@ -118,7 +120,10 @@ class Standing:
 
     @property
     def suffices(self) -> bool:
-        return self.draws_needed < math.inf and self.best.suffices(self.task, self._correction)
+        """Whether the best trial is not worth improving."""
+        if not self.trials.each or self.task.tolerance is None:
+            return bool(self.trials.each) and self._log_error(self._leader, self.task.final_draws) < _ROUNDING
+        return self.best.suffices(self.task, self._correction)
 
     def _log_error(self, place: int, n: int) -> float:
         """The logarithm of the relative error that a run of `n` would have, averaged over the outputs."""

@@ -13,6 +13,7 @@ from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import fallback, final, long_run
 from jaxis.solver.estimate.final import Run
 from jaxis.solver.runs.gain import MARGIN, Gain
+from jaxis.solver.runs.pilots import Trial
 from jaxis.solver.task.task import Tolerance
 
 _FEWEST_EFFECTIVE = 100
@@ -76,14 +77,13 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
         if succeeded or cannot_improve or (hopeless and not insist):
             return run
         budget.piloted += budget.spent - before
-        last, needed = n, max(_gain(run, standing.task.dimension).draws_needed(excess), 2 * run.n)
+        last, needed = n, max(_gain(run, standing.best).draws_needed(excess), 2 * run.n)
     return _sampled(standing, budget.left)
 
 
-def _gain(run: Run, dimension: int) -> Gain:
-    """For the output that has the fewest effective draws."""
+def _gain(run: Run, trial: Trial) -> Gain:
     independent = 1 / run.fields["ess"] - 1 / run.n
-    return Gain(run.n, dimension, np.log(np.fmax(independent / on_host(run.fields["rel_stderr"]) ** 2, 1)))
+    return trial.gain._replace(n=run.n, logs=np.log(np.fmax(independent / on_host(run.fields["rel_stderr"]) ** 2, 1)))
 
 
 def _next_size(needed: float, last: int) -> int:

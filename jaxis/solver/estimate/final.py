@@ -29,7 +29,7 @@ from jaxis.solver.task.task import Task
 from jaxis.targets.regions import Region
 from jaxis.weighted.choosing import Reservoir, systematic
 
-_GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 10, 8.0
+_GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 8, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
 _NEAR_PERFECT, _EVENING = 0.03, 0.6
 """Below this relative variance, strata get draws by this power of their shares, which costs the core a twentieth."""

@@ -24,8 +24,6 @@ _PLANES_SUFFICE, _FEW_DIMENSIONS = 1.0, 3
 """Below this relative variance design points need no rival, except in so few dimensions that rivals are cheap."""
 _RESOLVED = 15.0
 """Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
-_SMOOTH_GAIN = 300.0
-"""On a line where Sobol points gain this much with no proposal, they soon reach rounding. A fit would slow them."""
 _STRAY_WORTH = 0.5
 """What a particle is worth in independent points, among the few that a law leaves out."""
 
@@ -43,7 +41,7 @@ def fit(task: Task, found: Found, given: Distribution | None = None) -> Standing
 
 def with_families(standing: Standing) -> Standing:
     task, found = standing.task, standing.found
-    if standing.suffices or _needs_no_proposal(standing):
+    if standing.suffices:
         return standing
     # In a funnel, the pilot runs before the flow only give it a place to start.
     prelude = guesses.awaits_flow(standing) and not any(
@@ -58,12 +56,6 @@ def with_families(standing: Standing) -> Standing:
     if task.space.proper and not any(each.is_plain for each in standing.trials.each):
         standing = _tried_if_promising(standing, Standard(task.dimension), task.allow(_PILOTS))
     return standing if standing.trials.each else _tried(standing, guesses.blind(standing), task.allow(_PILOTS))
-
-
-def _needs_no_proposal(standing: Standing) -> bool:
-    plain = [each for each in standing.trials.each if each.is_plain]
-    on_a_line = standing.task.dimension == 1 and not standing.task.evaluator.event
-    return on_a_line and any(np.all(each.independent > _SMOOTH_GAIN * each.shown) for each in plain)
 
 
 def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standing:

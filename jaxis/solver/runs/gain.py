@@ -11,6 +11,8 @@ SOBOL_POWER = 1.5
 """Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _RESOLVING = 16
 """They gain it once a group has so many points along each axis."""
+_TREND, _MOST_POWER = {True: 1.5, False: 0.6}, 2.0
+"""A gain speeds up with no proposal, to that power. A fitted law's kinks and small guards slow it down."""
 _GROUPS, _BY_CHANCE = 8, math.log(2.5)
 """A run has about so many groups, and may show this much gain by chance."""
 _MOST_EXCESS = 1e12
@@ -22,22 +24,24 @@ class Gain(NamedTuple):
     dimension: int
     logs: np.ndarray
     """One for each output."""
+    plain: bool
 
     @property
     def _doubtful(self) -> np.ndarray:
         return np.minimum(self.logs, _BY_CHANCE)
 
     @property
-    def _powers(self) -> np.ndarray:
-        """Of the draws, by which the gains grow."""
+    def powers(self) -> np.ndarray:
+        """Of the draws, by which the gains will grow."""
         log_size = math.log(max(self.n / _GROUPS, 2))
+        so_far = (self.logs - self._doubtful) / log_size
         resolved = log_size >= self.dimension * math.log(_RESOLVING)
-        return np.maximum((self.logs - self._doubtful) / log_size, resolved * SOBOL_POWER / self.dimension)
+        return np.clip(_TREND[self.plain] * so_far, resolved * SOBOL_POWER / self.dimension, _MOST_POWER)
 
     def at(self, n: int) -> np.ndarray:
-        return self.logs - self._doubtful / 2 + self._powers * math.log(max(n / self.n, 1))
+        return self.logs - self._doubtful / 2 + self.powers * math.log(max(n / self.n, 1))
 
     def draws_needed(self, excess: float) -> float:
         """To bring the run's error down by that factor."""
         excess = min(MARGIN * excess * math.exp(self._doubtful.min() / 4), _MOST_EXCESS)
-        return self.n * excess ** (2 / (1 + self._powers.min()))
+        return self.n * excess ** (2 / (1 + self.powers.min()))

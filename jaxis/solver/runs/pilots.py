@@ -66,7 +66,7 @@ class Trial(NamedTuple):
     @property
     def gain(self) -> Gain:
         ratios = self.independent / np.maximum(self.shown, np.finfo(np.float32).tiny)
-        return Gain(self.n, self.evaluator.dimension, np.log(np.fmax(ratios, 1)))
+        return Gain(self.n, self.evaluator.dimension, np.log(np.fmax(ratios, 1)), self.is_plain)
 
     def suffices(self, task: Task, correction: float = 1) -> bool:
         """Whether it soon meets the tolerance, if its error is so many times what it showed."""

@@ -100,7 +100,9 @@ def _with_design_points(task: Task, found: Found) -> Found:
     assert thresholds is not None and cloud is not None
     log_probabilities = np.array([cloud.log_integral(events.only(k)) for k in range(len(thresholds))])
     exact = task.evaluator.differentiates("score")
-    allowance = task.allow(max(_PROJECTING, _SMALL_SHARE * min(_SMALL_EFFORT / task.effort, 1)) if exact else _SMALL_SHARE)
+    allowance = task.allow(
+        max(_PROJECTING, _SMALL_SHARE * min(_SMALL_EFFORT / task.effort, 1)) if exact else _SMALL_SHARE
+    )
     points = design_points.find(task, cloud.points, thresholds, log_probabilities, allowance)
     if points is None:
         return found
