@@ -42,7 +42,7 @@ def look(task: Task) -> Look:
     trials = pilots.piloted(task, aim, plain, n, Trials())
     # A longer look may be all that is needed. It also shows what Sobol points gain with their number.
     longer = min(_LONGER * n, _DENSE**2)
-    nearly = task.tolerance is not None and _RESOLVED / _LONGER < _effective(trials, aim) < _RESOLVED
+    nearly = task.frugal and _RESOLVED / _LONGER < _effective(trials, aim) < _RESOLVED
     gaining = not task.evaluator.event and (task.dimension <= 2 or trials.each[0].gain.powers.min() > _SMOOTH / 2)
     if (nearly or gaining) and not trials.suffice(task) and longer > n and task.allow(_SHARE).covers(longer - n):
         trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))

@@ -13,6 +13,7 @@ from jaxis.core.arrays import on_device
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, is_traced, statically
 from jaxis.diagnostics.reporting import report
+from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import devices
@@ -24,7 +25,7 @@ from jaxis.solver.estimate.estimate import estimate
 from jaxis.solver.estimate.final import Run
 from jaxis.solver.estimate.long_run import exported
 from jaxis.solver.fit import fit
-from jaxis.solver.fit.guesses import NEAR_PERFECT
+from jaxis.solver.fit.guesses import NEAR_PERFECT, variance_for_flow
 from jaxis.solver.laws.law import Standard
 from jaxis.solver.look import look
 from jaxis.solver.search import search
@@ -34,19 +35,18 @@ from jaxis.solver.solution import Solution
 from jaxis.solver.task import space
 from jaxis.solver.task.budget import Budget
 from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import FIRST_EFFORT, Task, Tolerance, walkers_for
+from jaxis.solver.task.task import FIRST_EFFORT, MOST_EFFORT, Task, Tolerance, walkers_for
 from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
 """The budget when only a tolerance is given."""
-_MOST_EFFORT = 2**20
-"""A budget up to this is its own effort."""
 _THRIFT = 4
 """A smooth integrand gets this many times less."""
-_EFFORT_GROWTH, _WORTH_A_RESTART = 8, {True: 1000, False: 8}
-"""The next attempt is this many times larger. It is made if the final run would take so many times the effort: many
-for a cheap function, whose long runs are far quicker than fitting."""
+_WORTH_ANOTHER_TRY = {True: 1000, False: 8}
+"""The final run must take so many times the effort: many for a cheap function, whose long runs are quick."""
+_CURABLE = Status.NO_HITS | Status.FEW_EFFECTIVE_DRAWS | Status.HEAVY_TAIL | Status.NOT_CONVERGED
+"""The flags that a greater effort may clear."""
 
 
 @verb
@@ -131,24 +131,30 @@ def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
     task = _posed(problem, budget, request)
     hints, given = _hints(task, request)
     while True:
-        seen = look(task)
-        task = task._replace(effort=task.effort // _THRIFT) if seen.is_smooth and not task.tolerance else task
-        found = search.search(task, seen, hints)
-        standing = fit.fit(_in_bent_chart(task, found), found, given)
-        choice = compare(standing)
-        if choice.doubtful:
-            standing = fit.patched(standing, search.again(standing.task, found))
-            choice = compare(standing)
-        effort = min(_EFFORT_GROWTH * task.effort, _MOST_EFFORT, budget.left)
-        if effort < 2 * task.effort or not _calls_for_more(standing, choice):
-            break
-        task = task._replace(effort=effort)
-    explored = budget.spent - budget.piloted
-    return _solution(standing, estimate(standing, choice, insist=request.insist), explored)
+        standing, choice = _tried(task, hints, given)
+        explored = budget.spent - budget.piloted
+        if task.next_effort is None or not _calls_for_more(standing, choice):
+            run = estimate(standing, choice, insist=request.insist)
+            if task.next_effort is None or not task.frugal or not run.fields["status"] & _CURABLE.value:
+                return _solution(standing, run, explored)
+            budget.piloted = budget.spent - explored
+        task = task._replace(effort=task.next_effort)
+
+
+def _tried(task: Task, hints: search.Hints, given: Distribution | None) -> tuple[Standing, Choice]:
+    seen = look(task)
+    task = task._replace(effort=task.effort // _THRIFT) if seen.is_smooth and not task.tolerance else task
+    found = search.search(task, seen, hints)
+    standing = fit.fit(_in_bent_chart(task, found), found, given)
+    choice = compare(standing)
+    if not choice.doubtful:
+        return standing, choice
+    standing = fit.patched(standing, search.again(standing.task, found))
+    return standing, compare(standing)
 
 
 def _posed(problem: Problem, budget: Budget, request: _Request) -> Task:
-    whole = request.tolerance is None and budget.total <= _MOST_EFFORT
+    whole = request.tolerance is None and budget.total <= MOST_EFFORT
     effort = budget.total if whole else min(budget.total, FIRST_EFFORT)
     coordinates, key = space.space_of(problem), request.key
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
@@ -182,11 +188,11 @@ def _in_bent_chart(task: Task, found: Found) -> Task:
 def _calls_for_more(standing: Standing, choice: Choice) -> bool:
     """Whether to start again with a greater effort."""
     task = standing.task
-    if choice.thin or choice.doubtful:
+    if choice.thin or choice.doubtful or (task.frugal and not task.space.proper and variance_for_flow(standing)):
         return True
     if task.tolerance is None:
-        return task.budget.total > _MOST_EFFORT and choice.variance > NEAR_PERFECT and not standing.suffices
-    return standing.draws_needed > min(_WORTH_A_RESTART[task.evaluator.cheap] * task.effort, task.budget.left)
+        return task.budget.total > MOST_EFFORT and choice.variance > NEAR_PERFECT and not standing.suffices
+    return standing.draws_needed > min(_WORTH_ANOTHER_TRY[task.evaluator.cheap] * task.effort, task.budget.left)
 
 
 def _solution(standing: Standing, run: Run, explored: int) -> Solution:

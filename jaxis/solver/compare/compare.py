@@ -40,7 +40,8 @@ def compare(standing: Standing) -> Choice:
         n = int(min(task.final_draws, max(standing.draws_needed, task.pilot_draws)))
         error = math.sqrt(standing.pool.variance(trial.law, found.aim, task.effort) / n)
         doubtful = misses_mass(standing, n, cloud.log_integral(found.aim), error)
-    return Choice(trial, standing.variance_of_best, task.walkers < _AMPLE_WALKERS and not found.thorough, doubtful)
+    thin = task.walkers < _AMPLE_WALKERS and (found.has_neck or not found.thorough)
+    return Choice(trial, standing.variance_of_best, thin, doubtful)
 
 
 def misses_mass(standing: Standing, n: int, log_integral: float, relative_error: float) -> bool:

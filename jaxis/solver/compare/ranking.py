@@ -121,7 +121,7 @@ class Standing:
     @property
     def suffices(self) -> bool:
         """Whether the best trial is not worth improving."""
-        if not self.trials.each or self.task.tolerance is None:
+        if not self.trials.each or not self.task.frugal:
             return bool(self.trials.each) and self._log_error(self._leader, self.task.final_draws) < _ROUNDING
         return self.best.suffices(self.task, self._correction)
 

@@ -22,13 +22,12 @@ _UNDERSTATED = 2
 """The error of a proposal that fits badly is about this many times what its pilot runs suggest."""
 _MOST_FALLBACK = 10**7
 """A fallback is slow, and no tolerance sizes it."""
-_FEWEST_DRAWS = 1024
+_FEWEST_DRAWS, _LEAST_SHARE = 1024, 1 / 16
+"""A run that is shorter than this, or than that share of what came before, saves little and shows little."""
 _RUNGS, _RUNG_SHARE = (2**13, 2**19, 2**24), 1 / 4
 """An error may fall faster than foreseen, so these sizes come first, if they are at most that share of the need."""
-_FASTEST_RATE = 1.5
-"""No point set does better than an error of n to minus this power."""
-_TELLING_RUN = 2**18
-"""A shorter one says too little about the rate to give up on."""
+_TELLING_RUN, _OUT_OF_REACH = 2**18, 30
+"""After so long a run, a tolerance is given up if it seems to need so many times what is left."""
 
 
 def estimate(standing: Standing, choice: Choice, *, insist: bool) -> Run:
@@ -64,20 +63,23 @@ def _to_tolerance(standing: Standing, tolerance: Tolerance, insist: bool) -> Run
 
     To stop at the first run whose error happens to look small would make the interval too short.
     """
-    budget, last, needed = standing.task.budget, standing.best.n, standing.draws_needed
-    least = max(_FEWEST_DRAWS, math.ceil(min(_FEWEST_EFFECTIVE * standing.variance_of_best, _TELLING_RUN)))
+    task, budget = standing.task, standing.task.budget
+    last, needed = standing.best.n, standing.draws_needed
+    effective = math.ceil(min(_FEWEST_EFFECTIVE * standing.variance_of_best, _TELLING_RUN))
+    least = max(_FEWEST_DRAWS, effective, int(_LEAST_SHARE * budget.spent))
     while 2 * (n := max(_next_size(needed, last), least)) <= budget.left:
         before = budget.spent
         run = _sampled(standing, n)
         excess = tolerance.excess(run.fields)
-        hopeless = n >= _TELLING_RUN and n * excess ** (1 / _FASTEST_RATE) > budget.left
         # A run that passes by the whole margin did not do so by chance.
         succeeded = excess <= (1 if n >= needed else 1 / MARGIN)
+        last, needed = n, max(_gain(run, standing.best).draws_needed(excess), 2 * run.n)
+        hopeless = n >= _TELLING_RUN and needed > _OUT_OF_REACH * budget.left and not insist
         cannot_improve = run.n < n // 2 or run.fields["status"] & Status.NOT_FINITE  # A risk measure's run is capped.
-        if succeeded or cannot_improve or (hopeless and not insist):
+        needs_effort = task.frugal and task.next_effort and run.fields["status"] & Status.HEAVY_TAIL
+        if succeeded or hopeless or cannot_improve or needs_effort:
             return run
         budget.piloted += budget.spent - before
-        last, needed = n, max(_gain(run, standing.best).draws_needed(excess), 2 * run.n)
     return _sampled(standing, budget.left)
 
 

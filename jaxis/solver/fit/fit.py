@@ -102,8 +102,8 @@ def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowanc
 
 def _with_flow(standing: Standing) -> Standing:
     task = standing.task
-    to_beat = math.inf if standing.suffices else guesses.variance_for_flow(standing)
-    if standing.suffices or to_beat is None or (sample := sample_of(task, standing.found, standing.pool)) is None:
+    to_beat = guesses.variance_for_flow(standing) if flow.affords(task) and not standing.suffices else None
+    if to_beat is None or (sample := sample_of(task, standing.found, standing.pool)) is None:
         return standing
     allowance, reserve = task.allow(flow.SHARE), flow.PILOTS * task.pilot_draws
     law = flow.trained(task, standing.found.aim, sample, allowance._replace(end=allowance.end - reserve), to_beat)

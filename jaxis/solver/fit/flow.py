@@ -89,12 +89,15 @@ def _batch_for(dimension: int) -> int:
     return max(_LEAST_BATCH, power_of_two_below(_BATCH_PER_AXIS * dimension))
 
 
-def can_train(task: Task, aim: Aim) -> bool:
-    evaluator, d = task.evaluator, task.dimension
-    if not 1 < d <= _MOST_DIMENSIONS or task.space.discrete or evaluator.event:
-        return False
-    steps, hessians = _FEWEST_STEPS * evaluator.cost(_batch_for(d)), (3 * hierarchy.PROBES + 1) * evaluator.cost(d)
-    return task.allow(SHARE).covers(steps + hessians + PILOTS * task.pilot_draws) and evaluator.differentiates(aim)
+def suits(task: Task, aim: Aim) -> bool:
+    continuous = not task.space.discrete and not task.evaluator.event
+    return continuous and 1 < task.dimension <= _MOST_DIMENSIONS and task.evaluator.differentiates(aim)
+
+
+def affords(task: Task) -> bool:
+    cost, d = task.evaluator.cost, task.dimension
+    training = _FEWEST_STEPS * cost(_batch_for(d)) + (3 * hierarchy.PROBES + 1) * cost(d)
+    return task.allow(SHARE).covers(training + PILOTS * task.pilot_draws)
 
 
 def trained(task: Task, aim: Aim, sample: Sample, allowance: Allowance, to_beat: float) -> Law | None:

@@ -121,13 +121,13 @@ def blind(standing: Standing) -> Law:
 
 
 def awaits_flow(standing: Standing) -> bool:
-    return standing.found.has_neck and flow.can_train(standing.task, standing.found.aim)
+    return standing.found.has_neck and flow.suits(standing.task, standing.found.aim) and flow.affords(standing.task)
 
 
 def variance_for_flow(standing: Standing) -> float | None:
     """The relative variance that a flow must promise to beat, or None if none is called for."""
     task, found, cloud = standing.task, standing.found, standing.pool.cloud
-    if cloud is None or not standing.trials.each or not flow.can_train(task, found.aim):
+    if cloud is None or not standing.trials.each or not flow.suits(task, found.aim):
         return None
     modes = 1 if found.modes is None else len(found.modes.parts)
     if modes >= _MANY_MODES or np.mean(found.aim.log_h(cloud.points) > -np.inf) <= _MOSTLY_HITS:

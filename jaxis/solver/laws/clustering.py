@@ -17,7 +17,7 @@ _LEAST_GAIN = 0.003
 """For each point. Less is not worth the time that another component takes."""
 _FEWEST_POINTS = 4
 """A component that is worth fewer would shrink onto them."""
-_ROUNDS = 3
+_TRIAL_ROUNDS, _ROUNDS = 5, 3
 """Of EM, for a split and for the whole mixture. Pilot runs refit it anyway."""
 _FAINT = 1e-3
 """A point with less of a component's density than this has no say in its fit."""
@@ -107,7 +107,7 @@ def _best_split(sample: Sample) -> tuple[float, Ellipsoids]:
 
     starts = [_from_parts(sample, np.array([side, ~side])) for side in _sides(sample, whole.parts[0])]
     pairs = [halves for halves in starts if halves is not None and len(halves.parts) == 2]
-    halves = _maximised(sample, max(pairs, key=merit, default=whole), _ROUNDS)
+    halves = _maximised(sample, max(pairs, key=merit, default=whole), _TRIAL_ROUNDS)
     return merit(halves) - merit(whole), halves
 
 

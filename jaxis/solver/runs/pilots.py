@@ -25,8 +25,8 @@ _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 """More groups measure a point set's gain better, while smaller ones have less of it to measure."""
 _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
-_PLAIN_SPEED = 4
-"""How much quicker the host draws with no proposal."""
+_TRIFLING, _PLAIN_SPEED = {True: 2**14, False: 2**12}, 4
+"""The draws that cost as much as more fitting would, in a hurry and not. With no proposal they are quicker."""
 _STEEPNESS, _ROUGH = 10.0, 0.02
 """A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""
 _WORTH_ANOTHER = 0.7
@@ -70,8 +70,8 @@ class Trial(NamedTuple):
 
     def suffices(self, task: Task, correction: float = 1) -> bool:
         """Whether it soon meets the tolerance, if its error is so many times what it showed."""
-        trifling = task.trifling_draws * (_PLAIN_SPEED if self.is_plain and task.in_a_hurry else 1)
-        return self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
+        trifling = _TRIFLING[task.in_a_hurry] * (_PLAIN_SPEED if self.is_plain and task.in_a_hurry else 1)
+        return task.frugal and self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
 
 
 class Trials(NamedTuple):

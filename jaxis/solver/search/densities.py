@@ -38,7 +38,7 @@ _NEGLECTED, _MOST_NEGLECTED = 0.02, 4
 def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
     has_slopes = not task.space.discrete and task.evaluator.differentiates(found.aim)
     # Particles are the surer way, and are skipped only to save what matters: time for a tolerance, or a small budget.
-    thrifty = task.tolerance is not None or task.walkers < _ENOUGH_WALKERS
+    thrifty = task.frugal or task.walkers < _ENOUGH_WALKERS
     seen = thrifty and found.thorough
     climbed = modes.find(task, found.aim, peaks, once=seen) if has_slopes else modes.Climbed()
     if seen and not _unseen_by(found.trials.pool.cloud, found.aim, climbed):
@@ -71,7 +71,7 @@ def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCIN
     """With pilot runs from a start; and whether they leave nothing to explore, with a variance below the `bar`."""
     law = ellipsoids.defended(mixture, task.space, task.evaluator.event)
     allowance = task._replace(reserved=0).allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
-    trials = pilots.adapted(task, found.aim, law, found.trials, allowance, (bar * bool(task.tolerance), _HOPELESS))
+    trials = pilots.adapted(task, found.aim, law, found.trials, allowance, (bar * task.frugal, _HOPELESS))
     if len(trials.each) == len(found.trials.each):
         return found, False
     trial = trials.each[-1]

@@ -108,8 +108,8 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
         masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes])
         well_met = masses @ [mode.meetings < _WELL_MET for mode in modes] <= _SETTLED_SHARE * masses.sum()
         settled = bool(well_met) and sum(mode.meetings for mode in modes) >= _FEWEST_MEETINGS
-        unhurried = task.tolerance is None and climbs < _ENOUGH_STARTS and allowance.used < _CHEAP
-        if once or (settled and task.tolerance is not None):
+        unhurried = not task.frugal and climbs < _ENOUGH_STARTS and allowance.used < _CHEAP
+        if once or (settled and task.frugal):
             break
         if modes and (unhurried or (well_met and not settled and climbs < 2 * _MOST_STARTS)):
             continue

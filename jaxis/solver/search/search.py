@@ -33,7 +33,7 @@ def search(task: Task, look: Look, hints: Hints) -> Found:
     warm = False
     if found.hints is not None and hints.peaks is None and not isinstance(task.problem, Risk):
         found, warm = densities.tried(task, found, found.hints)
-    if warm or (look.dense and task.tolerance is not None and hints.peaks is None and not task.evaluator.event):
+    if warm or (look.dense and task.frugal and hints.peaks is None and not task.evaluator.event):
         found = found._replace(thorough=True)
     elif not task.evaluator.event:
         found = densities.explored(task, found, hints.peaks)

@@ -11,8 +11,8 @@ from jaxis.solver.task.budget import Allowance, Budget, power_of_two_below
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.space import Space
 
-FIRST_EFFORT = 2**15
-"""For a tolerance, or for a long run. Most problems need no more."""
+FIRST_EFFORT, _EFFORT_GROWTH, MOST_EFFORT = 2**15, 8, 2**20
+"""A budget up to the last is its own effort. Otherwise the first try is small, as most problems need no more."""
 _EFFORT_PER_WALKER = 384
 """Searching takes some forty moves of every walker, which should come to about a tenth of the effort."""
 _FEWEST_WALKERS, _MOST_WALKERS = 16, 512
@@ -23,8 +23,6 @@ _MOST_BEFORE_FINAL = 0.7
 """The final run keeps the rest of the budget, whatever happens before."""
 _LONGEST_FINAL = 16
 """Times the effort. For a tolerance that needs more, a greater effort is tried first."""
-_FITTING_IN_DRAWS = {True: 0.5, False: 0.125}
-"""Over the effort, the final draws that cost as much as more fitting: for a cheap function, and for a dear one."""
 
 
 class Tolerance(NamedTuple):
@@ -71,9 +69,20 @@ class Task(NamedTuple):
         return walkers_for(self.effort)
 
     @property
+    def frugal(self) -> bool:
+        """Whether it is the first try at a tolerance, which stops as soon as the problem seems easy."""
+        return self.tolerance is not None and self.effort <= FIRST_EFFORT
+
+    @property
     def in_a_hurry(self) -> bool:
-        """Whether time counts for more than evaluations, since it is a cheap function's first try at a tolerance."""
-        return self.tolerance is not None and self.evaluator.cheap and self.effort <= FIRST_EFFORT
+        """Whether time then counts for more than evaluations do."""
+        return self.frugal and self.evaluator.cheap
+
+    @property
+    def next_effort(self) -> int | None:
+        """For another try, if there is enough left."""
+        effort = min(_EFFORT_GROWTH * self.effort, MOST_EFFORT, self.budget.left)
+        return effort if effort >= 2 * self.effort else None
 
     @property
     def pilot_draws(self) -> int:
@@ -83,11 +92,6 @@ class Task(NamedTuple):
     def final_draws(self) -> int:
         """Those of the final run that proposals are judged for."""
         return self.budget.left if self.tolerance is None else min(self.budget.left, _LONGEST_FINAL * self.effort)
-
-    @property
-    def trifling_draws(self) -> float:
-        """A proposal that meets the tolerance within so many is not worth improving."""
-        return min(_FITTING_IN_DRAWS[self.evaluator.cheap] * self.effort, self.budget.left)
 
     def allow(self, share: float) -> Allowance:
         """That share of the effort, from now on."""
