@@ -24,6 +24,10 @@ def namespace(*arrays: Array) -> ModuleType:
     return np
 
 
+def power_of_two_below(number: float) -> int:
+    return 1 << (max(int(number), 1).bit_length() - 1)
+
+
 def constant(tree: T) -> T:
     """`tree`, with no gradient."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree)

@@ -1,6 +1,7 @@
 """Where floating-point numbers are too coarse for a problem."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, inward
 from jaxis.distributions.joint import Fixed
+from jaxis.problems import Problem
+from jaxis.targets.regions import Region
 
 _PROBES = 8
 """Draws that measure a width, for each of as many components of a mixture."""
@@ -19,7 +22,9 @@ _PATTERNS = 61
 """Coordinates with a pattern of their own. Further ones repeat them, which keeps the constants small."""
 _MOST_COUNT = 2**16
 """A larger whole number that every probe gives is more likely a rounded date."""
-ORDINARY = 16
+_RANGE_IN_WIDTHS = 5
+"""Some hundreds of normal draws span about this many deviations."""
+_ORDINARY = 16
 """Up to this many times the machine's epsilon, coarseness is within the floor that every error bar has."""
 
 
@@ -45,7 +50,23 @@ def coarseness(proposal: Distribution) -> jax.Array:
             # Other libraries give counts as floats, and those may well all be the same.
             count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < _MOST_COUNT)
             worst = jnp.maximum(worst, jnp.max(jnp.where(count | fixed | jnp.isnan(ratio), 0, ratio)))
-    return jnp.where(worst > ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+    return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+
+
+def of_draws(problem: Problem, x: Tree, dtype: np.dtype) -> float:
+    """The same on the host, from some hundreds of draws that hold the mass, were they of that type."""
+    if any(function.blurred for function in problem._functions()):
+        return math.inf
+    if isinstance(problem.target, Region) and not problem.target._is_box:
+        return 0.0  # A matrix may have entries that only rounding moves.
+    worst, eps = 0.0, float(np.finfo(dtype).eps)
+    for leaf in jax.tree.leaves(x):
+        if leaf.dtype.kind == "f" and len(leaf):
+            low, high = leaf.min(0).astype(float), leaf.max(0).astype(float)
+            half_gap, width = np.abs(low + high) / 2 * eps / 2, (high - low) / _RANGE_IN_WIDTHS
+            # A fixed input, or a count held as a float, has no width to resolve.
+            worst = np.max(half_gap / width, where=width > 0, initial=worst)
+    return worst if worst > _ORDINARY * eps else 0.0
 
 
 def _is_fixed(node: object) -> bool:

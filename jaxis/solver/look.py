@@ -6,12 +6,9 @@ import numpy as np
 
 from jaxis.core.arrays import effective_size
 from jaxis.problems import Probability, Risk
-from jaxis.solver.laws.law import Standard
-from jaxis.solver.runs import pilots
-from jaxis.solver.runs.pilots import Trials
-from jaxis.solver.task.clouds import Aim
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
+from jaxis.solver.laws import Standard
+from jaxis.solver.runs import Trials, pilots
+from jaxis.solver.task import Aim, Evaluator, Task
 
 _RESOLVED, _BROAD = 100, 1 / 12
 """With so many effective points, or that share of a small look, it has seen the integrand as a whole."""

@@ -18,6 +18,7 @@ from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
+from jaxis.engine.summary import Fields
 from jaxis.problems import Problem
 from jaxis.solver.compare.compare import Choice, compare
 from jaxis.solver.compare.ranking import Standing
@@ -26,16 +27,14 @@ from jaxis.solver.estimate.final import Run
 from jaxis.solver.estimate.long_run import exported
 from jaxis.solver.fit import fit
 from jaxis.solver.fit.guesses import NEAR_PERFECT, variance_for_flow
-from jaxis.solver.laws.law import Standard
+from jaxis.solver.laws import Standard
 from jaxis.solver.look import look
 from jaxis.solver.search import search
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.samples import sample_of
 from jaxis.solver.solution import Solution
-from jaxis.solver.task import space
-from jaxis.solver.task.budget import Budget
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import FIRST_EFFORT, MOST_EFFORT, Task, Tolerance, walkers_for
+from jaxis.solver.task import Budget, Evaluator, Task, Tolerance, space
+from jaxis.solver.task.task import FIRST_EFFORT, MOST_EFFORT, walkers_for
 from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
@@ -203,8 +202,9 @@ def _solution(standing: Standing, run: Run, explored: int) -> Solution:
     proposal = exported(task, trial)
     x, log_weights, signs = run.draws
     spent, piloted = task.budget.spent, task.budget.piloted
+    fields: Fields = on_device(run.fields | {"status": status})
     return Solution(
-        **on_device(run.fields | {"status": status}),
+        **fields,
         evaluations=spent,
         proposal=proposal,
         draws=on_device(WeightedSample._of(x, log_weights, status, normalized=False, signs=signs)),

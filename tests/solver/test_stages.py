@@ -8,6 +8,7 @@ from scipy import stats
 from support import approx, on_whole_space, task_of
 
 import jaxis as jx
+from jaxis.engine.hosted import groups
 from jaxis.solver.compare.compare import compare
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate.estimate import estimate
@@ -71,10 +72,8 @@ def test_an_estimate_spends_what_is_left_on_the_choice():
 
 
 def test_a_long_run_goes_through_the_engine_and_gives_the_same_answer(key, monkeypatch):
-    from jaxis.solver.estimate import long_run
-
-    calls, group = [], long_run._group
-    monkeypatch.setattr(long_run, "_group", lambda *args, **options: calls.append(options) or group(*args, **options))
+    calls, group = [], groups._group
+    monkeypatch.setattr(groups, "_group", lambda *args, **options: calls.append(options) or group(*args, **options))
     dates = jx.Probability(jnp.sum, jx.Normal(np.full(2, 1e6), 0.01), 2e6 + 0.04)
     for problem, exact, wide in (
         (jx.gallery.get("peak-4").problem, jx.gallery.get("peak-4").exact, False),

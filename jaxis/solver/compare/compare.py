@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxis.core.arrays import shares
 from jaxis.solver.compare.ranking import Standing
-from jaxis.solver.laws.law import core_of
-from jaxis.solver.laws.marginals import Marginals
-from jaxis.solver.runs.pilots import Trial
+from jaxis.solver.laws import Marginals, core_of
+from jaxis.solver.runs import Trial
 
 _ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 1.0
 """The particles' log integral may exceed an estimate by this many of its rough errors, and by this much more."""

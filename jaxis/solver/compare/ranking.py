@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.solver.laws.law import Law
-from jaxis.solver.runs.pilots import Trial, Trials
-from jaxis.solver.runs.pool import Pool
+from jaxis.solver.laws import Law
+from jaxis.solver.runs import Pool, Trial, Trials
 from jaxis.solver.search.found import Found
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Task
 
 _MOST_CORRECTION = 10
 """Refits after a pilot run are trusted to have divided its variance by at most this."""

@@ -6,15 +6,15 @@ import numpy as np
 
 from jaxis.core.arrays import on_host
 from jaxis.diagnostics.status import Status
+from jaxis.engine.hosted.gain import MARGIN, Gain
 from jaxis.problems import Risk
 from jaxis.solver.compare import compare
 from jaxis.solver.compare.compare import Choice
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import fallback, final, long_run
 from jaxis.solver.estimate.final import Run
-from jaxis.solver.runs.gain import MARGIN, Gain
-from jaxis.solver.runs.pilots import Trial
-from jaxis.solver.task.task import Tolerance
+from jaxis.solver.runs import Trial
+from jaxis.solver.task import Tolerance
 
 _FEWEST_EFFECTIVE = 100
 """A final run with fewer effective draws has no true error bar, so a fallback takes its place."""

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxis.core.choosing import systematic
+from jaxis.engine.hosted.batches import Values
 from jaxis.engine.points import PointSet
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import final
@@ -18,11 +20,7 @@ from jaxis.solver.laws import ellipsoids
 from jaxis.solver.search import moves, smc, splitting
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.samples import sample_of
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Cloud
-from jaxis.solver.task.programs import Values
-from jaxis.solver.task.task import Task
-from jaxis.weighted.choosing import systematic
+from jaxis.solver.task import Allowance, Cloud, Task
 
 _REPLICATES, _FEWEST_CHAINS = 16, 8
 """Of splitting, and in each. Fewer replicates give a poor error, and fewer chains die out."""
@@ -126,7 +124,7 @@ def anneal(standing: Standing, most: int) -> Run | None:
                 if stage.bridge.power > power:
                     log_weights += (stage.bridge.power - power) * (aim.log_h(points) - reference.log_density(points.z))
                     power = stage.bridge.power
-                points, _ = stage.moved(rng, evaluator, points)
+                points, _ = stage.moved(task, points)
             log_s = np.where(log_weights == -np.inf, np.inf, aim.log_h(points) - log_weights)
             yield Batch(points.z, evaluator.values(points.z), log_s, np.zeros(len(points), int))
 

@@ -9,25 +9,23 @@ import jax
 import numpy as np
 
 from jaxis.core.arrays import log_sum, shares
+from jaxis.core.choosing import systematic
 from jaxis.core.pytree import Tree, size
 from jaxis.diagnostics import rounding
 from jaxis.diagnostics.status import Status, flag
+from jaxis.engine.hosted import layout, risk
+from jaxis.engine.hosted.batches import Values
+from jaxis.engine.hosted.ledger import Chunk, Ledger
 from jaxis.engine.loop import Doubts
 from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
 from jaxis.problems import Probability, Quantile, Risk
 from jaxis.solver.compare.ranking import Standing
-from jaxis.solver.estimate import risk
-from jaxis.solver.laws.law import Standard
-from jaxis.solver.runs import layout, pilots
-from jaxis.solver.runs.ledger import Chunk, Ledger, outputs_of
+from jaxis.solver.laws import Standard
+from jaxis.solver.runs import Trial
 from jaxis.solver.search.samples import sample_of
-from jaxis.solver.task.clouds import Aim
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.programs import Values, heights_of
-from jaxis.solver.task.task import Task
-from jaxis.targets.regions import Region
-from jaxis.weighted.choosing import Reservoir, systematic
+from jaxis.solver.task import Aim, Evaluator, Task
+from jaxis.weighted.reservoir import Reservoir
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 8, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
@@ -35,10 +33,8 @@ _NEAR_PERFECT, _EVENING = 0.03, 0.6
 """Below this relative variance, strata get draws by this power of their shares, which costs the core a twentieth."""
 _FAR_BELOW = 8.0
 """A draw is far from the mass if its log density is this much below that of any point that holds some."""
-_MEASURED_DRAWS, _FEWEST_MEASURED, _RANGE_IN_WIDTHS = 256, 8, 5
-"""Resampled draws show the width of the mass, of which so many normal ones span about that many deviations."""
-_ENORMOUS = {"float64": math.log(1e30), "float32": math.log(1e12)}
-"""Well short of where a heavy tail's quantiles overflow."""
+_MEASURED_DRAWS, _FEWEST_MEASURED = 256, 8
+"""Resampled draws show the width of the mass, if so many have weight."""
 _FAINT = 0.01
 """A point of the sample holds no mass if it has less than this share of an even weight."""
 
@@ -74,10 +70,9 @@ class Run(NamedTuple):
 
 def tallied(task: Task, aim: Aim, batches: Iterable[Batch], points: PointSet, weighted: bool = True) -> Run:
     evaluator, problem = task.evaluator, task.evaluator.problem
-    ledger, reservoir = Ledger(evaluator, points), Reservoir(task.rng, evaluator.like.x)
+    ledger, reservoir = Ledger(evaluator.form, points), Reservoir(task.rng, evaluator.like.x)
     chunks: list[Chunk] = []
-    log_sizes_seen = []
-    log_total, forgiven = -math.inf, 0
+    log_total, log_enormous, forgiven = -math.inf, np.full(2, -np.inf), 0
     for batch in batches:
         chunk = Chunk.of(batch.values, batch.log_s, batch.group)
         if not evaluator.event and batch.far is not None and (lost := chunk.not_finite(problem.log)).any():
@@ -87,26 +82,27 @@ def tallied(task: Task, aim: Aim, batches: Iterable[Batch], points: PointSet, we
         seen = evaluator.as_points(batch.z, batch.values)
         log_terms = np.nan_to_num(aim.log_h(seen) - batch.log_s, nan=-np.inf, neginf=-np.inf)
         log_total = np.logaddexp(log_total, log_sum(log_terms))
-        log_sizes = 0 if ledger.self_normalized else aim._replace(mean_excesses=None).log_outputs(seen.heights).max(1)
-        reservoir.add((batch.values.x, seen.score, _signs(evaluator, chunk), batch.z), chunk.log_weight + log_sizes)
-        log_sizes_seen.append(_log_far_and_all(evaluator, chunk))
+        log_outputs = aim._replace(mean_excesses=None).log_outputs(seen.heights)
+        log_sizes = chunk.log_weight + (0 if evaluator.self_normalized else log_outputs.max(1))
+        reservoir.add((batch.values.x, seen.score, _signs(evaluator, chunk), batch.z), log_sizes)
+        if not problem.log and not isinstance(problem, Probability | Quantile):
+            log_enormous = np.logaddexp(log_enormous, chunk.log_enormous_and_all(evaluator.dtype))
         if isinstance(problem, Risk):
             chunks.append(chunk)
         else:
-            ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
+            ledger.add(chunk, evaluator.outputs(chunk.value, aim))
     (x, scores, signs, z), log_weights = reservoir.sample()
     measurable = np.count_nonzero(log_weights > -np.inf) > _FEWEST_MEASURED
     heavy = systematic(task.rng, shares(log_weights), _MEASURED_DRAWS if measurable else 0)
-    coarseness = _coarseness(evaluator, x, heavy, evaluator.epsilon)
-    doubts = Doubts(weighted, coarseness=coarseness, dimension=evaluator.dimension)
+    coarseness = functools.partial(rounding.of_draws, problem, jax.tree.map(lambda leaf: leaf[heavy], x))
+    doubts = Doubts(weighted, coarseness=coarseness(evaluator.dtype), dimension=evaluator.dimension)
     if isinstance(problem, Risk):
-        fields, lowest = risk.measured(evaluator, chunks, points, doubts)
-        log_weights = log_weights if ledger.self_normalized else np.where(scores >= lowest, log_weights, -np.inf)
+        fields, lowest = risk.measured(problem, evaluator.form, chunks, points, doubts)
+        log_weights = log_weights if evaluator.self_normalized else np.where(scores >= lowest, log_weights, -np.inf)
     else:
         fields = ledger.concluded(doubts)
     fields["nonfinite"] = fields["nonfinite"] + forgiven
-    log_far, log_all = log_sum(np.array(log_sizes_seen), 0)
-    infinite = bool(log_far - log_all > math.log(_FAINT))
+    infinite = bool(log_enormous[0] - log_enormous[1] > math.log(_FAINT))
     fields["status"] |= flag(Status.HEAVY_TAIL, infinite)
     return Run(
         fields=fields,
@@ -116,7 +112,7 @@ def tallied(task: Task, aim: Aim, batches: Iterable[Batch], points: PointSet, we
         forgiven=int(forgiven),
         seems_infinite=infinite,
         heavy=z[heavy],
-        coarseness_in_float32=_coarseness(evaluator, x, heavy, float(np.finfo(np.float32).eps)),
+        coarseness_in_float32=coarseness(np.dtype(np.float32)),
     )
 
 
@@ -124,39 +120,6 @@ def _signs(evaluator: Evaluator, chunk: Chunk) -> np.ndarray | None:
     """Of the integrand, if it is one real number."""
     plain = evaluator.event or evaluator.self_normalized or evaluator.problem.log
     return None if plain or size(evaluator.like.value) > 1 else np.sign(1.0 * jax.tree.leaves(chunk.value)[0].ravel())
-
-
-def _log_far_and_all(evaluator: Evaluator, chunk: Chunk) -> np.ndarray:
-    """The terms' total, and that of the enormous values too rare to happen. An infinite mean is made of those.
-
-    Its estimate is otherwise finite and precise, since the floats end somewhere.
-    """
-    problem = evaluator.problem
-    if problem.log or isinstance(problem, Probability | Quantile):
-        return np.array([-np.inf, 0])
-    log_sizes = heights_of(chunk.value, False, len(chunk.log_weight)).max(1)
-    log_terms = np.nan_to_num(log_sizes + chunk.log_weight, nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
-    log_enormous = _ENORMOUS[evaluator.dtype.name]
-    far = (log_sizes > log_enormous) & (chunk.log_weight < -log_enormous)
-    return log_sum(np.array([np.where(far, log_terms, -np.inf), log_terms]))
-
-
-def _coarseness(evaluator: Evaluator, x: Tree, heavy: np.ndarray, eps: float) -> float:
-    """As `rounding.coarseness`, from the draws that hold the mass."""
-    if any(function.blurred for function in evaluator.problem._functions()):
-        return math.inf
-    target = evaluator.problem.target
-    if isinstance(target, Region) and not target._is_box:  # A matrix may have entries that only rounding moves.
-        return 0.0
-    worst = 0.0
-    for leaf in jax.tree.leaves(x):
-        if leaf.dtype.kind == "f" and len(heavy):
-            low, high = leaf[heavy].min(0).astype(float), leaf[heavy].max(0).astype(float)
-            half_gap = np.abs(low + high) / 2 * eps / 2
-            width = (high - low) / _RANGE_IN_WIDTHS
-            # A fixed input, or a count held as a float, has no width to resolve.
-            worst = np.max(half_gap / width, where=width > 0, initial=worst)
-    return worst if worst > rounding.ORDINARY * eps else 0.0
 
 
 def sampled(standing: Standing, most: int) -> Run:
@@ -167,40 +130,33 @@ def sampled(standing: Standing, most: int) -> Run:
     smooth = not evaluator.event and np.all(trial.independent > _SMOOTH_GAIN * trial.shown)
     groups = _SMOOTH_GROUPS if smooth else _GROUPS
     plan = layout.within(
-        most // evaluator.batch * evaluator.batch, groups, _allocation(trial), pilots.width_of(evaluator)
+        most // evaluator.batch * evaluator.batch,
+        groups,
+        _allocation(trial),
+        max(evaluator.dimension, size(evaluator.like.value)),
     )
-    far_below = functools.cache(lambda: _least_log_density(standing) - _FAR_BELOW)
+    least = functools.cache(lambda: _least_log_density(standing))
+
+    def are_far(log_q: np.ndarray) -> np.ndarray:
+        return log_q < least() - _FAR_BELOW
 
     def batches() -> Iterator[Batch]:
-        chunks = plan.draws(task.rng, law, evaluator.dimension)
-        for z, log_factor, group in _in_whole_batches(chunks, evaluator.batch):
+        chunks = plan.draws(task.rng, law.draw, law.shares, evaluator.dimension)
+        for z, log_factor, group in layout.in_whole_batches(chunks, evaluator.batch):
             log_q = law.log_density(z)
-            yield Batch(z, evaluator.values(z), log_q - log_factor, group, lambda log_q=log_q: log_q < far_below())
+            yield Batch(z, evaluator.values(z), log_q - log_factor, group, functools.partial(are_far, log_q))
 
     return tallied(
         task, standing.found.aim, batches(), PointSet("sobol", plan.n, plan.groups), not isinstance(law, Standard)
     )
 
 
-def _allocation(trial: pilots.Trial) -> np.ndarray:
+def _allocation(trial: Trial) -> np.ndarray:
     """Each stratum's share of the draws. Once a law is near perfect, its small guards hold most of the error."""
     if trial.evaluator.event or trial.variance > _NEAR_PERFECT:
         return trial.law.shares
     evened = trial.law.shares**_EVENING
     return evened / evened.sum()
-
-
-def _in_whole_batches(chunks: Iterable[layout.Drawn], batch: int) -> Iterator[layout.Drawn]:
-    """The same draws, with what is left of each chunk carried to the next, so that only the last is padded."""
-    left = None
-    for chunk in chunks:
-        chunk = chunk if left is None else layout.Drawn(*map(np.concatenate, zip(left, chunk, strict=True)))
-        whole = len(chunk.z) // batch * batch
-        left = layout.Drawn(*(field[whole:] for field in chunk))
-        if whole:
-            yield layout.Drawn(*(field[:whole] for field in chunk))
-    if left is not None and len(left.z):
-        yield left
 
 
 def _least_log_density(standing: Standing) -> float:

@@ -1,37 +1,32 @@
-"""A long final run, on the device and through the engine. Each group of Sobol points is one call of one program."""
+"""A long final run, on the device and through the engine."""
 
-import functools
 import math
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxis.core import constants
 from jaxis.core.arrays import on_device
-from jaxis.core.compiling import Program
 from jaxis.core.pytree import float_type, in_float64
 from jaxis.diagnostics.status import Status
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.warped import Stretched, Warped
-from jaxis.engine import devices, moments, summary
-from jaxis.engine.loop import Doubts, Loop, Tally
+from jaxis.engine import summary
+from jaxis.engine.hosted.groups import FEWEST_GROUPS, tallies
+from jaxis.engine.loop import Doubts, Tally
 from jaxis.engine.points import PointSet
-from jaxis.problems import Problem, Risk
+from jaxis.problems import Risk
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate import final
 from jaxis.solver.estimate.final import Run
-from jaxis.solver.laws.law import Standard
-from jaxis.solver.runs.ledger import form_of
-from jaxis.solver.runs.pilots import Trial
-from jaxis.solver.task import space
-from jaxis.solver.task.task import Task
+from jaxis.solver.laws import Standard
+from jaxis.solver.runs import Trial
+from jaxis.solver.task import Task, space
 
 _WORTH_COMPILING = 2**19
 """The host makes fewer draws in less time than compiling would take."""
 _ON_HOST = 2**14
 """The draws that come first. They give `Solution.draws`, and show whether the engine can be trusted with the rest."""
-_FEWEST_GROUPS, _LADDER = 10, 2
+_LADDER = 2
 """The size of a group is a power of 2 to this, so that few sizes are compiled. Their number makes up the rest."""
 _HARMLESS_SHARE = 0.3
 """Of the error that the run will have, which rounding to float32 may move it by."""
@@ -64,15 +59,14 @@ def sampled(standing: Standing, most: int) -> Run:
     if first.forgiven or first.fields["status"] & (Status.NOT_FINITE | Status.ROUNDING):
         return final.sampled(standing, end - task.budget.spent)
     widened = trial.evaluator.widened and not _float32_serves(standing, first, most)
-    size = 1 << int(math.log2((end - task.budget.spent) / _FEWEST_GROUPS)) // _LADDER * _LADDER
+    size = 1 << int(math.log2((end - task.budget.spent) / FEWEST_GROUPS)) // _LADDER * _LADDER
     groups = (end - task.budget.spent) // size
     with jax.enable_x64(widened or float_type() == np.float64):
         tally = _tallied(task, trial, size, groups, widened)
     if tally is None:
         return final.sampled(standing, end - task.budget.spent)
-    form = form_of(trial.evaluator)
     doubts = Doubts(not isinstance(trial.law, Standard), dimension=task.dimension)
-    fields = summary.conclude(tally, form, PointSet("sobol", size * groups, groups), doubts)
+    fields = summary.conclude(tally, trial.evaluator.form, PointSet("sobol", size * groups, groups), doubts)
     # The first draws saw the same law, and were held to checks that the engine does not make.
     fields["status"] |= first.fields["status"] & Status.HEAVY_TAIL.value * first.seems_infinite
     return first._replace(fields=fields, n=size * groups)
@@ -92,41 +86,12 @@ def _float32_serves(standing: Standing, first: Run, most: int) -> bool:
 
 def _tallied(task: Task, trial: Trial, size: int, groups: int, widened: bool) -> Tally | None:
     """None if a draw was not finite, as happens far out, where only the host can tell that it is harmless."""
-    problem, proposal = task.problem, exported(task, trial)
+    problem, proposal = task.problem, None if trial.is_plain else exported(task, trial)
     if widened:
         problem, proposal = trial.evaluator.problem, in_float64(proposal)
-    proposal = None if isinstance(trial.law, Standard) and trial.rival is None else proposal
-    total = None
-    for group, seed in enumerate(task.rng.integers(2**32, size=(groups, 2), dtype=np.uint32)):
-        pivot = None if total is None else total.pivot
-        tally = jax.device_get(
-            _group(problem, proposal, seed, pivot, size=size, mesh=task.evaluator.mesh, widened=widened)
-        )
+    seeds, total = task.rng.integers(2**32, size=(groups, 2), dtype=np.uint32), None
+    for done, total in enumerate(tallies(problem, proposal, seeds, size, task.evaluator.mesh, widened)):
         task.budget.spend(size)
-        if tally.moments.nonfinite and 2 * group < groups and not trial.evaluator.event:
+        if total.moments.nonfinite and 2 * done < groups and not trial.evaluator.event:
             return None
-        new = moments.among_all(jax.tree.map(lambda leaf: leaf.astype(float), tally.moments), np.array([group]), groups)
-        total = Tally(new if total is None else moments.merge(total.moments, new), tally.pivot)
     return total
-
-
-@functools.partial(Program, static_argnames=("size", "mesh", "widened"))
-def _group(
-    problem: Problem,
-    proposal: Distribution | None,
-    seed: jax.Array,
-    pivot: jax.Array | None,
-    *,
-    size: int,
-    mesh: Mesh | None,
-    widened: bool,
-) -> Tally:
-    def on_each(problem: Problem, proposal: Distribution | None, seed: jax.Array, pivot: jax.Array | None) -> Tally:
-        loop = Loop(problem, proposal, PointSet("sobol", size, 1), total_draws=_FEWEST_GROUPS * size, pivot=pivot)
-        return loop.run(seed, size)[0] if mesh is None else devices.shared_draws(mesh, loop, seed)
-
-    def run(inputs: tuple[Problem, Distribution | None, jax.Array, jax.Array | None]) -> Tally:
-        return devices.on_each(mesh, on_each, *inputs)
-
-    inputs = problem, proposal, seed, pivot
-    return constants.called_apart(run, inputs) if widened else run(inputs)

@@ -7,14 +7,11 @@ import numpy as np
 from jaxis.distributions.base import Distribution
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.fit import flow, guesses, rivals
-from jaxis.solver.laws import clustering, ellipsoids, planes
-from jaxis.solver.laws.clustering import Sample
-from jaxis.solver.laws.law import Defended, Law, Standard
+from jaxis.solver.laws import Defended, Law, Sample, Standard, clustering, ellipsoids, planes
 from jaxis.solver.runs import pilots
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.samples import sample_of
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Allowance, Task
 
 _PILOTS, _ONE_FAMILY, _PRELUDE = 0.35, 0.1, 0.04
 """The most that all pilot runs, those of one family, and those before a flow may take of the effort."""

@@ -9,20 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import effective_size, log_sum
+from jaxis.core.arrays import effective_size, log_sum, power_of_two_below
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.warped import Warped
 from jaxis.solver.fit import flow_start, hierarchy
 from jaxis.solver.fit.flow_step import Trainer
-from jaxis.solver.laws import ellipsoids
-from jaxis.solver.laws.clustering import Sample
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.laws.law import Defended, Law, Pull, guarded
-from jaxis.solver.task.budget import Allowance, power_of_two_below
-from jaxis.solver.task.clouds import Aim
-from jaxis.solver.task.task import Task
+from jaxis.solver.laws import Defended, Gaussian, Law, Pull, Sample, ellipsoids, guarded
+from jaxis.solver.task import Aim, Allowance, Task
 
 SHARE, PILOTS = 0.25, 3
 """The most that a flow may take of the effort, and the pilot runs that training leaves for weighing its guards."""
@@ -58,10 +53,7 @@ class Flow(NamedTuple):
     base: Law
     carrier: Autoregressive
     on_cube: bool = False
-
-    @property
-    def name(self) -> str:
-        return "a defensive autoregressive flow"
+    name: str = "a defensive autoregressive flow"
 
     @property
     def shares(self) -> np.ndarray:

@@ -1,13 +1,15 @@
 """Where a flow's training starts: a regression of each coordinate on those that drive it."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from jaxis.core.choosing import CENTRAL
 from jaxis.distributions.autoregressive import Autoregressive
 from jaxis.solver.fit.hierarchy import Blocks
-from jaxis.solver.laws.clustering import Sample
-from jaxis.weighted.choosing import CENTRAL
+from jaxis.solver.laws import Sample
 
 _UNITS = 32
 """Of the hidden layer, which only corrects what the linear and quadratic terms leave."""
@@ -34,9 +36,10 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     unit = np.maximum((last - first) / 2, _FINEST * np.abs(centre) + np.finfo(np.float32).tiny)
     standardised = sample._replace(z=(z - centre) / unit)
 
-    spreads = _spreads(standardised, blocks)
+    regress = functools.cache(lambda shifts: _regressions(standardised, blocks, np.array(shifts)))
+    spreads = _spreads(blocks, regress)
     shifts = np.count_nonzero(spreads, 1) == 0
-    shift, log_scale, noise = _regressions(standardised, blocks, shifts)
+    shift, log_scale, noise = regress(tuple(shifts))
 
     # Masks of what may act on what, scaled by the root of how many do. A hidden unit belongs between two blocks.
     unit_levels = 1 + np.arange(_UNITS) % (levels[levels < levels.max()].max(initial=0) + 1)
@@ -73,17 +76,17 @@ def first_guess(rng: np.random.Generator, sample: Sample, blocks: Blocks) -> tup
     return start, rates
 
 
-def _spreads(sample: Sample, blocks: Blocks) -> np.ndarray:
+def _spreads(blocks: Blocks, regress: Callable[[tuple[bool, ...]], tuple[np.ndarray, ...]]) -> np.ndarray:
     """For each input and each coordinate, whether the input is a spread that acts on it.
 
     A spread may shift the others only in units of their scale. Any other shift would outgrow the funnel's neck.
     """
-    log_scale = _regressions(sample, blocks, np.ones(blocks.inputs))[1]
+    log_scale = regress((True,) * blocks.inputs)[1]
     slopes = np.abs(log_scale[1 : 1 + blocks.inputs])
     acts_on = slopes > 0
     sets_scale = blocks.spreads | (_medians(slopes, acts_on) >= _SETS_SCALE)
     # On a ridge, a few stray points can make a driver seem to set the scale.
-    widening = _regressions(sample, blocks, ~sets_scale)[1][0] - log_scale[0]
+    widening = regress(tuple(~sets_scale))[1][0] - log_scale[0]
     needs_shift = _medians(np.broadcast_to(widening, slopes.shape), acts_on) > _NEEDS_SHIFT
     return acts_on & (sets_scale & ~needs_shift)[:, None]
 

@@ -5,16 +5,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxis.engine.hosted.gain import SOBOL_POWER
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.fit import flow
-from jaxis.solver.laws import clustering, cube_normals, ellipsoids, marginals
-from jaxis.solver.laws.clustering import Sample
-from jaxis.solver.laws.ellipsoids import Ellipsoids
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.laws.law import Defended, Law
-from jaxis.solver.runs.gain import SOBOL_POWER
+from jaxis.solver.laws import (
+    Defended,
+    Ellipsoids,
+    Gaussian,
+    Law,
+    Sample,
+    clustering,
+    cube_normals,
+    ellipsoids,
+    marginals,
+)
 from jaxis.solver.search.found import Found
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Task
 
 NEAR_PERFECT = 0.03
 """A relative variance that a richer fit would gain little on."""

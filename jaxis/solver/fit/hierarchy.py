@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis.core.choosing import systematic
 from jaxis.distributions.autoregressive import MOST_BLOCKS
-from jaxis.solver.laws.clustering import Sample
+from jaxis.solver.laws import Sample
 from jaxis.solver.search import modes
-from jaxis.solver.task.clouds import Aim, Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.weighted.choosing import systematic
+from jaxis.solver.task import Aim, Evaluator, Points
 
 PROBES = 6
 """The points at which a Hessian is taken."""

@@ -8,13 +8,10 @@ from jaxis.core.arrays import on_device
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.mixture import Defensive
 from jaxis.problems import Probability, Risk
-from jaxis.solver.laws.law import Standard
-from jaxis.solver.runs import pilots
-from jaxis.solver.runs.pilots import Trials
-from jaxis.solver.task.clouds import Aim
-from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.laws import Standard
+from jaxis.solver.runs import Trials, pilots
+from jaxis.solver.task import Aim, Evaluator, Task
 from jaxis.solver.task.space import in_precision
-from jaxis.solver.task.task import Task
 from jaxis.tuning import descent, objectives
 from jaxis.tuning.plan import Plan
 from jaxis.tuning.run import Settings

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import TINY, log_sum, relative_weights
+from jaxis.core.choosing import largest_power
 from jaxis.solver.laws import gaussians
 from jaxis.solver.laws.ellipsoids import Ellipsoids, evenly
 from jaxis.solver.laws.gaussians import Gaussian
 from jaxis.solver.laws.law import responsibilities
-from jaxis.weighted.choosing import largest_power
 
 _PENALTY = 1.2
 """The log likelihood that each new parameter must win: Akaike's, and a little more for choosing the best split."""

@@ -3,29 +3,15 @@
 The probit bends a peak that the walls cut, and leaves it with tails that a Gaussian fits badly.
 """
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
+from scipy.special import ndtr
 
 from jaxis.core.arrays import TINY
-from jaxis.distributions.base import Distribution
 from jaxis.distributions.cut_normals import CutNormals
-from jaxis.distributions.gaussian import log_standard
 from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.laws.ellipsoids import Ellipsoids, widening
-from jaxis.solver.laws.law import (
-    MOST_CHANGE,
-    Defended,
-    Law,
-    Pull,
-    folded,
-    from_cube,
-    on_cube,
-    plural,
-    responsibilities,
-    strata_of,
-)
+from jaxis.solver.laws.law import MOST_CHANGE, AlongAxes, Defended, Law, Pull, plural, responsibilities
 
 _NARROWEST, _WIDEST = 1e-3, 3.0
 """Narrower peaks feel no wall, and float32 would blur them. Wider ones are flat."""
@@ -37,26 +23,13 @@ _LEAST_VARIANCE = 1e-12
 """Keeps a ratio of variances finite."""
 
 
-class CubeNormals(NamedTuple):
-    law: CutNormals
-    on_cube: bool = True
-
+class CubeNormals(AlongAxes):
     @property
     def name(self) -> str:
         return f"a defensive mixture of {plural(len(self.shares), 'truncated normal')}"
 
-    @property
-    def shares(self) -> np.ndarray:
-        return np.asarray(self.law.weights)
-
-    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        return from_cube(self.law._carried(folded(u), strata_of(counts)))
-
-    def log_density(self, z: np.ndarray) -> np.ndarray:
-        return self.law._log_density(on_cube(z)) + log_standard(z)
-
     def refitted(self, pull: Pull) -> "CubeNormals":
-        u, (loc, scale) = on_cube(pull.z), map(np.asarray, (self.law.loc, self.law.scale))
+        u, loc, scale = self.own(pull.z), self.law.loc, self.law.scale
         parts = responsibilities(self.law._log_parts(u))
         wanted_mean, wanted_variance = _moments(u, parts * pull.wanted)
         mean, variance = _moments(u, parts * pull.own)
@@ -70,9 +43,6 @@ class CubeNormals(NamedTuple):
     def merged(parts: list["CubeNormals"], weights: np.ndarray) -> "CubeNormals":
         laws = [part.law._replace(weights=weight * part.shares) for part, weight in zip(parts, weights, strict=True)]
         return CubeNormals(jax.tree.map(lambda *leaves: np.concatenate(leaves), *laws))
-
-    def exported(self) -> Distribution:
-        return self.law
 
 
 def _moments(u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +61,7 @@ def guess(sample: Sample, mixture: Ellipsoids) -> Defended | None:
     """One for each component of a mixture."""
     parts = responsibilities(mixture.log_parts(sample.z)) * sample.weights
     parts = parts[parts.sum(1) > 0]
-    mean, variance = _moments(on_cube(sample.z), parts)
+    mean, variance = _moments(ndtr(sample.z), parts)
     if len(parts) > _MOST_PARTS or np.median(variance) < _NARROWEST**2:
         return None
     return Defended(_within_limits(mean, np.sqrt(variance), parts.sum(1) / parts.sum()), _guards)

@@ -15,7 +15,7 @@ from jaxis.distributions.mixture import Mixture
 from jaxis.solver.laws import gaussians
 from jaxis.solver.laws.gaussians import Gaussian
 from jaxis.solver.laws.law import MOST_CHANGE, Defended, Law, Pull, Standard, plural, responsibilities, runs_of
-from jaxis.solver.task.space import Space
+from jaxis.solver.task import Space
 
 _LEAST_WEIGHT = 1e-7
 """A lighter component is dropped."""

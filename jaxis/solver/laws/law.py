@@ -3,12 +3,13 @@
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from jaxis.core import cube
 from jaxis.core.arrays import log_sum
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.gaussian import Normal, log_standard
@@ -95,11 +96,6 @@ def strata_of(counts: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(counts)), counts)
 
 
-def folded(u: np.ndarray) -> np.ndarray:
-    """As `core.cube` holds coordinates."""
-    return u - (u > 1 / 2)
-
-
 def remembering_last(function: Callable[..., T]) -> Callable[..., T]:
     """For the very same arrays. A law's guards, and each of its refits, are asked about the same points."""
     memory: list[tuple[tuple[object, ...], T]] = []
@@ -113,11 +109,7 @@ def remembering_last(function: Callable[..., T]) -> Callable[..., T]:
     return remembered
 
 
-on_cube = remembering_last(ndtr)
-
-
-def from_cube(u: np.ndarray) -> np.ndarray:
-    return ndtri(np.clip(u, _BESIDE_WALL, 1 - _BESIDE_WALL))
+_on_cube = remembering_last(ndtr)
 
 
 def plural(count: int, noun: str) -> str:
@@ -147,6 +139,34 @@ class Standard(NamedTuple):
 
     def exported(self) -> Distribution:
         return Normal._make(loc=np.zeros(self.dimension), scale=np.array(self.width))
+
+
+class AlongAxes(NamedTuple):
+    """A distribution that carries each coordinate of the cube to one of its own, in the stratum that it is told."""
+
+    law: Any
+    on_cube: bool = True
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.law.weights
+
+    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        x = self.law._carried(cube.fold(u, 1 - u), strata_of(counts))
+        return ndtri(x.clip(_BESIDE_WALL, 1 - _BESIDE_WALL)) if self.on_cube else x
+
+    def own(self, z: np.ndarray) -> np.ndarray:
+        """The distribution's own points."""
+        return _on_cube(z) if self.on_cube else z
+
+    def log_parts(self, z: np.ndarray) -> np.ndarray:
+        return self.law._log_parts(self.own(z))
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        return log_sum(self.log_parts(z), 0) + (log_standard(z) if self.on_cube else 0)
+
+    def exported(self) -> Distribution:
+        return self.law
 
 
 class Defended:

@@ -1,30 +1,16 @@
 """A product of free-form marginals, as in VEGAS: for skew, singular walls, and modes that multiply axis by axis."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import ndtr
 
-from jaxis.core.arrays import log_sum
+from jaxis.core import cube
 from jaxis.distributions import piecewise
 from jaxis.distributions.base import Distribution
-from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.piecewise import Piecewise
 from jaxis.distributions.vegas import Vegas
 from jaxis.solver.laws.clustering import Sample
-from jaxis.solver.laws.law import (
-    Defended,
-    Law,
-    Pull,
-    folded,
-    from_cube,
-    on_cube,
-    remembering_last,
-    responsibilities,
-    strata_of,
-    with_guards,
-)
-from jaxis.solver.task.space import Space
+from jaxis.solver.laws.law import AlongAxes, Defended, Law, Pull, remembering_last, responsibilities, with_guards
+from jaxis.solver.task import Space
 
 MOST_DIMENSIONS = 128
 """Beyond this, the noise of so many knots outweighs what they gain."""
@@ -54,34 +40,19 @@ _BINS, _SMOOTH, _NEARLY_ALL = 2048, 0.3, 0.98
 _located = remembering_last(piecewise.located)
 
 
-class Marginals(NamedTuple):
+class Marginals(AlongAxes):
     """Its first layer follows h. Its guards are a flatter second, and perhaps the chart's own law as a third."""
 
-    law: Piecewise
-    on_cube: bool
-    """Whether it is a law of the box itself. That suits an integrand that is smooth up to the walls."""
-
-    @property
-    def name(self) -> str:
-        return "a defensive product of marginals"
-
-    @property
-    def shares(self) -> np.ndarray:
-        return np.asarray(self.law.weights)
-
-    def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        x = self.law._carried(folded(u), strata_of(counts))
-        return from_cube(x) if self.on_cube else x
+    name = "a defensive product of marginals"
 
     def _located(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        return _located(self.law.centre, self.law.unit, self.law.knots, on_cube(z) if self.on_cube else z)
+        return _located(self.law.centre, self.law.unit, self.law.knots, self.own(z))
 
-    def log_density(self, z: np.ndarray) -> np.ndarray:
-        return log_sum(self.law._log_layers(*self._located(z)), 0) + (log_standard(z) if self.on_cube else 0)
+    def log_parts(self, z: np.ndarray) -> np.ndarray:
+        return self.law._log_layers(*self._located(z))
 
     def refitted(self, pull: Pull) -> "Marginals":
-        segment, through, log_stretch = self._located(pull.z)
-        parts = responsibilities(self.law._log_layers(segment, through, log_stretch))
+        (segment, through, _), parts = self._located(pull.z), responsibilities(self.log_parts(pull.z))
         core, shape = pull.part(parts[0]), self.law.knots.shape
         wanted, own = (_spread(_at_knots(shape, segment, through, each[:, None])) for each in (core.wanted, core.own))
         moved = self._with_heights(self.law.log_heights[0] + np.log(core.factors(wanted, own)))
@@ -103,8 +74,8 @@ class Marginals(NamedTuple):
         """A fine grid draws three times as fast, and serves as well where the law is smooth and needs no guard."""
         if not self.on_cube or self.shares[0] < _NEARLY_ALL:
             return self.law
-        d, levels = len(self.law.centre), folded(np.arange(1, _BINS) / _BINS)
-        inner = self.law._carried(np.outer(levels, np.ones(d)), np.zeros(len(levels), int))
+        d, levels = len(self.law.centre), np.arange(1, _BINS) / _BINS
+        inner = self.law._carried(np.outer(cube.fold(levels, 1 - levels), np.ones(d)), np.zeros(len(levels), int))
         edges = np.vstack([np.zeros(d), inner, np.ones(d)]).T
         if not np.abs(np.diff(np.log(np.diff(edges)))).max() < _SMOOTH:
             return self.law
@@ -127,7 +98,7 @@ def _spread(masses: np.ndarray) -> np.ndarray:
 
 
 def guess(sample: Sample, space: Space, guards: list[Law], *, on_cube: bool) -> Law:
-    """With no other `guards`, the chart's own law is one of its layers."""
+    """`on_cube` suits an integrand that is smooth up to the walls. With no `guards`, the chart's law is a layer."""
     count = int(np.clip(sample.worth / _POINTS_PER_KNOT / sample.z.shape[1], _FEWEST_KNOTS, _MOST_KNOTS))
     if on_cube:
         axes = [_axis(column, sample, count, None) for column in ndtr(sample.z).T]

@@ -8,18 +8,14 @@ import numpy as np
 from jaxis.core.arrays import effective_size, log_sum
 from jaxis.core.pytree import size
 from jaxis.distributions.base import Distribution
+from jaxis.engine.hosted import layout
+from jaxis.engine.hosted.gain import Gain
+from jaxis.engine.hosted.ledger import Chunk, Ledger
 from jaxis.engine.points import PointSet
 from jaxis.problems import Risk
-from jaxis.solver.laws.law import Law, Standard, core_of, guarded
-from jaxis.solver.laws.marginals import Marginals
-from jaxis.solver.runs import layout
-from jaxis.solver.runs.gain import Gain
-from jaxis.solver.runs.ledger import Chunk, Ledger, outputs_of
+from jaxis.solver.laws import Law, Marginals, Standard, core_of, guarded
 from jaxis.solver.runs.pool import Pool, relative_variance
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Aim, Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task, Tolerance
+from jaxis.solver.task import Aim, Allowance, Evaluator, Points, Task, Tolerance
 
 _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 """More groups measure a point set's gain better, while smaller ones have less of it to measure."""
@@ -83,24 +79,20 @@ class Trials(NamedTuple):
         return any(trial.suffices(task) for trial in self.each)
 
 
-def width_of(evaluator: Evaluator) -> int:
-    return max(evaluator.dimension, size(evaluator.like.value))
-
-
 def piloted(task: Task, aim: Aim, law: Law, most: int, trials: Trials) -> Trials:
     """With one more pilot run."""
     evaluator, spent = task.evaluator, task.budget.spent
     groups = min(max(most // _GROUP_SIZE, _FEWEST_GROUPS), _MOST_GROUPS)
     plan = layout.within(most, groups, law.shares, size(evaluator.like.value))
-    ledger = Ledger(evaluator, PointSet("sobol", plan.n, plan.groups))
+    ledger = Ledger(evaluator.form, PointSet("sobol", plan.n, plan.groups))
     # As few calls as memory allows, since each is padded to whole batches.
     plan = plan._replace(width=0) if plan.blocks == plan.groups else plan
     parts = []
-    for drawn in plan.draws(task.rng, law, evaluator.dimension):
+    for drawn in plan.draws(task.rng, law.draw, law.shares, evaluator.dimension):
         values, log_q = evaluator.values(drawn.z), law.log_density(drawn.z)
         chunk = Chunk.of(values, log_q - drawn.log_factor, drawn.group)
         chunk = chunk.without(chunk.not_finite(evaluator.problem.log or evaluator.event))
-        ledger.add(chunk, outputs_of(chunk.value, aim, evaluator))
+        ledger.add(chunk, evaluator.outputs(chunk.value, aim))
         parts.append((evaluator.as_points(drawn.z, values), log_q, drawn.log_factor))
     each_points, each_log_q, each_log_factor = zip(*parts, strict=True)
     points, log_q, log_factors = Points.joined(each_points), np.concatenate(each_log_q), np.concatenate(each_log_factor)

@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 
+from jaxis.core import choosing
 from jaxis.core.arrays import effective_size, log_sum, shares
+from jaxis.solver.laws import Law, Pull, guarded
 from jaxis.solver.laws.gaussians import by_columns
-from jaxis.solver.laws.law import Law, Pull, guarded
-from jaxis.solver.task.clouds import Aim, Cloud, Points
-from jaxis.solver.task.task import Task
-from jaxis.weighted import choosing
+from jaxis.solver.task import Aim, Cloud, Points, Task
 
 _LEAST_POWER, _BEST_POWER = 1e-3, 2.0
 """A refit aims at q (h / q)^power. 2 lowers the variance itself, and less is for points that do not yet resolve h."""

@@ -5,13 +5,11 @@ import math
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
-from jaxis.solver.laws import ellipsoids
-from jaxis.solver.laws.ellipsoids import Ellipsoids
+from jaxis.solver.laws import Ellipsoids, ellipsoids
 from jaxis.solver.runs import pilots
 from jaxis.solver.search import modes, smc, variational
 from jaxis.solver.search.found import Found
-from jaxis.solver.task.clouds import Aim, Cloud
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Aim, Cloud, Task
 
 _TRYING, _TRYING_PILOTS = 0.08, 3
 """The most that pilot runs from a start may take of the effort, unless that is fewer than so many."""

@@ -10,12 +10,9 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from jaxis.core.arrays import shares
-from jaxis.solver.laws.planes import Planes
+from jaxis.solver.laws import Planes
 from jaxis.solver.search.splitting import chains_for
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Allowance, Evaluator, Points, Task
 
 _MOST_PLANES, _MOST_CURVED = 2000, 128
 """A curved edge has a new tangent everywhere, so only the heaviest of those are kept."""
@@ -111,11 +108,7 @@ class DesignPoints(NamedTuple):
 
 
 def find(
-    task: Task,
-    trail: Points,
-    thresholds: np.ndarray,
-    log_probabilities: np.ndarray,
-    allowance: Allowance,
+    task: Task, trail: Points, thresholds: np.ndarray, log_probabilities: np.ndarray, allowance: Allowance
 ) -> DesignPoints | None:
     """`trail` is what splitting saw. A probability that it did not reach is zero."""
     evaluator = task.evaluator

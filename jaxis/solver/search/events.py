@@ -6,16 +6,14 @@ import jax
 import numpy as np
 
 from jaxis.core.arrays import shares
+from jaxis.core.choosing import systematic
 from jaxis.distributions.base import Distribution
 from jaxis.problems import Risk, Shortfall
-from jaxis.solver.laws import ellipsoids, gaussians
-from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.laws import Gaussian, ellipsoids, gaussians
 from jaxis.solver.search import design_points, modes, smc, splitting
 from jaxis.solver.search.found import Found
-from jaxis.solver.task import space
-from jaxis.solver.task.clouds import HIGHEST, Aim, Cloud
-from jaxis.solver.task.task import Task
-from jaxis.weighted.choosing import systematic
+from jaxis.solver.task import Aim, Cloud, Task, space
+from jaxis.solver.task.clouds import HIGHEST
 
 _SPLITTING, _PROJECTING, _SMALL_SHARE, _SMALL_EFFORT = 0.4, 0.12, 0.35, 6000
 """The most that each step may take of the effort. Projecting may take more of a small one, or by differences."""

@@ -6,13 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import shares
-from jaxis.solver.laws.ellipsoids import Ellipsoids
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.laws.planes import Planes
-from jaxis.solver.runs.pilots import Trials
-from jaxis.solver.runs.pool import Pool
+from jaxis.solver.laws import Ellipsoids, Gaussian, Planes
+from jaxis.solver.runs import Pool, Trials
 from jaxis.solver.search.splitting import Level
-from jaxis.solver.task.clouds import Aim, Cloud
+from jaxis.solver.task import Aim, Cloud
 
 _CHANCE_ERRORS = 3
 """The particles' integral may fall short of the pool's by this many of its rough errors, with nothing amiss."""

@@ -8,12 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import TINY
-from jaxis.solver.laws import gaussians
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Aim, Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
+from jaxis.solver.laws import Gaussian, gaussians
+from jaxis.solver.task import Aim, Allowance, Evaluator, Points, Task
 
 _SHARE, _SMALL_SHARE, _SMALL_COST = 0.06, 0.4, 5000
 """The most that climbing may take of the effort. Of a small one it may take more, since it tells the most."""

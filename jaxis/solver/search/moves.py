@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.distributions.gaussian import log_standard
-from jaxis.solver.laws import gaussians
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.task.clouds import Aim, Points
-from jaxis.solver.task.evaluator import Evaluator
+from jaxis.solver.laws import Gaussian, gaussians
+from jaxis.solver.task import Aim, Points, Task
 
 _JITTER = 4.0
 """Each particle's step is smaller than the longest by a random factor up to this, since regions differ in scale."""
@@ -59,54 +57,37 @@ def crank_nicolson_step(rng: np.random.Generator, normals: np.ndarray, step: flo
 
 
 def crank_nicolson(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    points: Points,
-    log_density: Callable[[Points], np.ndarray],
-    around: Gaussian,
-    step: float,
+    task: Task, points: Points, log_density: Callable[[Points], np.ndarray], around: Gaussian, step: float
 ) -> tuple[Points, float]:
     """A move that needs no gradient, and keeps its pace in any dimension if the density is near `around`."""
     before = around.whitened(points.z)
-    after = crank_nicolson_step(rng, before, step)
-    new = evaluator.points(around.coloured(after))
+    after = crank_nicolson_step(task.rng, before, step)
+    new = task.evaluator.points(around.coloured(after))
     log_ratio = log_density(new) - log_density(points) + log_standard(before) - log_standard(after)
-    return _accepted(rng, points, new, log_ratio)
+    return _accepted(task.rng, points, new, log_ratio)
 
 
-def differential(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    points: Points,
-    log_density: Callable[[Points], np.ndarray],
-    others: np.ndarray,
-) -> Points:
+def differential(task: Task, points: Points, log_density: Callable[[Points], np.ndarray], others: np.ndarray) -> Points:
     """A random walk along differences of `others` (ter Braak). Its lengths are Cauchy, to keep up with heavy tails."""
     count, d = points.z.shape
-    first, second = others[rng.integers(len(others), size=(2, count))]
-    lengths = rng.standard_cauchy((count, 1)) / np.sqrt(d)
-    new = evaluator.points(points.z + lengths * (first - second))
-    return _accepted(rng, points, new, log_density(new) - log_density(points))[0]
+    first, second = others[task.rng.integers(len(others), size=(2, count))]
+    lengths = task.rng.standard_cauchy((count, 1)) / np.sqrt(d)
+    new = task.evaluator.points(points.z + lengths * (first - second))
+    return _accepted(task.rng, points, new, log_density(new) - log_density(points))[0]
 
 
 def hamiltonian(
-    rng: np.random.Generator,
-    evaluator: Evaluator,
-    points: Points,
-    bridge: Bridge,
-    root: np.ndarray,
-    step: float,
-    leaps: int,
+    task: Task, points: Points, bridge: Bridge, root: np.ndarray, step: float, leaps: int
 ) -> tuple[Points, float]:
     """One trajectory of leapfrog steps, in coordinates where `root` @ `root`.T is the unit."""
-    steps, first = _steps(rng, step, len(points)), rng.standard_normal(points.z.shape)
+    steps, first = _steps(task.rng, step, len(points)), task.rng.standard_normal(points.z.shape)
     new, momentum = points, first + steps / 2 * (bridge.slope(points) @ root)
     for leap in range(leaps):
         z = new.z + steps * (momentum @ root.T)
-        new = evaluator.points(np.where(np.isfinite(z), z, new.z), bridge.aim)
+        new = task.evaluator.points(np.where(np.isfinite(z), z, new.z), bridge.aim)
         momentum = momentum + steps / (2 if leap == leaps - 1 else 1) * (bridge.slope(new) @ root)
     kinetic = log_standard(momentum) - log_standard(first)
-    return _accepted(rng, points, new, bridge.log_density(new) - bridge.log_density(points) + kinetic)
+    return _accepted(task.rng, points, new, bridge.log_density(new) - bridge.log_density(points) + kinetic)
 
 
 def metric(spread: Gaussian, slopes: np.ndarray, count: float) -> np.ndarray:

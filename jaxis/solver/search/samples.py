@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from jaxis.core import choosing
 from jaxis.core.arrays import TINY, effective_size, shares
-from jaxis.solver.laws.clustering import Sample, distinct
-from jaxis.solver.runs.pool import Pool
+from jaxis.solver.laws import Sample
+from jaxis.solver.laws.clustering import distinct
+from jaxis.solver.runs import Pool
 from jaxis.solver.search.found import Found
-from jaxis.solver.task.task import Task
-from jaxis.weighted import choosing
+from jaxis.solver.task import Task
 
 _PARTICLE_WORTH = 0.35
 """Particles share ancestors and follow each other in chains, so each is worth about this much of a fresh draw."""

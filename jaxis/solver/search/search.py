@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.problems import Risk
-from jaxis.solver.laws import clustering, ellipsoids
-from jaxis.solver.laws.ellipsoids import Ellipsoids
-from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.solver.laws import Ellipsoids, Gaussian, clustering, ellipsoids
 from jaxis.solver.look import Look
 from jaxis.solver.search import densities, events
 from jaxis.solver.search.found import Found
-from jaxis.solver.task.task import Task
+from jaxis.solver.task import Task
 
 _PEAK_WIDTHS = 4.0 ** -np.arange(9)
 """With no gradient to measure a given peak's width, each of these is tried."""

@@ -6,15 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, relative_weights
-from jaxis.solver.laws import gaussians
-from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.core.choosing import largest_power, systematic
+from jaxis.solver.laws import Gaussian, gaussians
 from jaxis.solver.search import moves
 from jaxis.solver.search.moves import Bridge
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Aim, Cloud, Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
-from jaxis.weighted.choosing import largest_power, systematic
+from jaxis.solver.task import Aim, Allowance, Cloud, Points, Task
 
 SHARE = 0.3
 """The most that one run may take of the effort."""
@@ -61,15 +57,15 @@ class Stage(NamedTuple):
     """None where there are no gradients."""
     step: float
 
-    def moved(self, rng: np.random.Generator, evaluator: Evaluator, points: Points) -> tuple[Points, float]:
+    def moved(self, task: Task, points: Points) -> tuple[Points, float]:
         """The particles, and the step that would have suited them better."""
-        count = move_cost(evaluator.dimension)
+        count = move_cost(task.dimension)
         if self.root is not None:
-            points, acceptance = moves.hamiltonian(rng, evaluator, points, self.bridge, self.root, self.step, count)
+            points, acceptance = moves.hamiltonian(task, points, self.bridge, self.root, self.step, count)
             return points, moves.adapted(self.step, acceptance, "hamiltonian")
         rates = []
         for _ in range(count):
-            points, rate = moves.crank_nicolson(rng, evaluator, points, self.bridge.log_density, self.spread, self.step)
+            points, rate = moves.crank_nicolson(task, points, self.bridge.log_density, self.spread, self.step)
             rates.append(rate)
         return points, moves.adapted(self.step, float(np.mean(rates)), "crank_nicolson")
 
@@ -110,11 +106,7 @@ def _beyond(reference: Gaussian, z: np.ndarray) -> np.ndarray:
 
 
 def _first_hits(
-    task: Task,
-    reference: Gaussian,
-    aim: Aim,
-    count: int,
-    allowance: Allowance,
+    task: Task, reference: Gaussian, aim: Aim, count: int, allowance: Allowance
 ) -> tuple[Gaussian, Cloud] | None:
     """A reference whose draws find some mass, and those draws."""
     rng, evaluator, space = task.rng, task.evaluator, task.space
@@ -166,7 +158,7 @@ def follow(
         stages.append(_tuned(bridge, points, step, stages[-1].spread if stages else reference))
         copies, affordable = count / effective, allowance.left // cost // _SPARED_STAGES
         for _ in range(max(min(int(copies / 2), _MOST_MOVES, affordable), 1)):
-            points, step = stages[-1]._replace(step=step).moved(rng, evaluator, points)
+            points, step = stages[-1]._replace(step=step).moved(task, points)
         if bridge.power == 1:
             kept.append(points)
         if stop_at_edge and allowance.used <= _UNHURRIED and _beyond(reference, points.z).any():

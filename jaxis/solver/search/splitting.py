@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.solver.laws.gaussians import Gaussian
+from jaxis.core.choosing import systematic
+from jaxis.solver.laws import Gaussian
 from jaxis.solver.search import moves
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Cloud, Points
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
-from jaxis.weighted.choosing import systematic
+from jaxis.solver.task import Allowance, Cloud, Points, Task
 
 CHAIN_LENGTH = 8
 """Every point of a chain is kept (Dau and Chopin), so a level holds this many points for each chain."""
@@ -62,8 +59,7 @@ def above(height: float) -> Callable[[Points], np.ndarray]:
 def split(task: Task, start: Start, top: float, log_tail: float, allowance: Allowance) -> Split:
     """Up to the score `top`, or down to the probability `log_tail`."""
     points, around, log_mass, log_error = start
-    rng, evaluator, chains = task.rng, task.evaluator, chains_for(task)
-    step, stalls, variance = 1.0, 0, log_error**2
+    chains, step, stalls, variance = chains_for(task), 1.0, 0, log_error**2
     levels: list[Level] = []
     slices: list[Cloud] = []
     log_share, arrived = 0.0, False
@@ -81,25 +77,23 @@ def split(task: Task, start: Start, top: float, log_tail: float, allowance: Allo
         log_share += math.log(passing.mean())
         variance += _CORRELATION * (1 / passing.sum() - 1 / len(points))
 
-        seeds = points[systematic(rng, passing, chains)]
-        points, step = _chained(rng, evaluator, seeds, height, around, step)
+        seeds = points[systematic(task.rng, passing, chains)]
+        points, step = _chained(task, seeds, height, around, step)
         levels.append(Level(height, step))
         arrived = height == top or log_share < log_tail + math.log(_NEAR_GOAL)
     slices.append(_slice(points, np.ones(len(points), bool), log_mass + log_share))
     return Split(Cloud.joined(slices), tuple(levels), math.sqrt(variance + 1 / chains) if arrived else math.inf)
 
 
-def _chained(
-    rng: np.random.Generator, evaluator: Evaluator, seeds: Points, height: float, around: Gaussian | None, step: float
-) -> tuple[Points, float]:
+def _chained(task: Task, seeds: Points, height: float, around: Gaussian | None, step: float) -> tuple[Points, float]:
     """Every point of a chain from each seed, and the step that suits them."""
-    reference = around or Gaussian.upright(np.zeros(evaluator.dimension), 1.0)
+    reference = around or Gaussian.upright(np.zeros(task.dimension), 1.0)
     links = [seeds]
     for link in range(CHAIN_LENGTH - 1):
         if around is not None and link % 2:  # A tail that is not normal soon outruns any one Gaussian.
-            links.append(moves.differential(rng, evaluator, links[-1], above(height), seeds.z))
+            links.append(moves.differential(task, links[-1], above(height), seeds.z))
             continue
-        moved, acceptance = moves.crank_nicolson(rng, evaluator, links[-1], above(height), reference, step)
+        moved, acceptance = moves.crank_nicolson(task, links[-1], above(height), reference, step)
         links.append(moved)
         step = moves.adapted(step, acceptance, "crank_nicolson")
     return Points.joined(links), step

@@ -7,11 +7,8 @@ import math
 
 import numpy as np
 
-from jaxis.solver.laws.gaussians import Gaussian
-from jaxis.solver.task.budget import Allowance
-from jaxis.solver.task.clouds import Aim, Cloud
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.task import Task
+from jaxis.solver.laws import Gaussian
+from jaxis.solver.task import Aim, Allowance, Cloud, Evaluator, Task
 
 SHARE = 0.05
 """Of the effort."""

@@ -5,10 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 
-def power_of_two_below(number: float) -> int:
-    return 1 << (max(int(number), 1).bit_length() - 1)
-
-
 @dataclasses.dataclass
 class Budget:
     total: int

@@ -15,17 +15,18 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxis.core import complexes, debugging
-from jaxis.core.arrays import on_host
+from jaxis.core.arrays import on_host, power_of_two_below
 from jaxis.core.placement import has_float64, on_cpu
 from jaxis.core.pytree import Tree, float_type, in_float64, remembered, size, unravel
 from jaxis.distributions.base import Distribution, inward
 from jaxis.distributions.warped import LogBox, chart_width
+from jaxis.engine.hosted import batches as compiled
+from jaxis.engine.hosted.batches import MOST_HEIGHTS, Program, Slope, Survey, Values, heights_of
 from jaxis.engine.moments import ROUNDED
-from jaxis.problems import Problem, Scored
-from jaxis.solver.task import programs
-from jaxis.solver.task.budget import Budget, power_of_two_below
+from jaxis.engine.terms import Form
+from jaxis.problems import Probability, Problem, Scored
+from jaxis.solver.task.budget import Budget
 from jaxis.solver.task.clouds import Aim, Points
-from jaxis.solver.task.programs import MOST_HEIGHTS, Program, Slope, Survey, Values, heights_of, in_batches
 from jaxis.targets.regions import Region
 
 _CPU_BATCH = 64
@@ -73,7 +74,7 @@ class Evaluator:
             self._use_chart(self._chart_of(self.problem))
             self.dimension = remembered(chart_width, self.chart or self.problem.target)
             point_like, self.self_normalized = remembered(_of_target, self.problem.target)
-            survey = programs.surveyed(self._program, self._types)
+            survey = compiled.surveyed(self._program, self._types)
         if self.widened and survey.has_fixed_key:
             raise TypeError("a fixed key draws other numbers in float64, so the function would be another one")
         self.like: Values = survey.like._replace(x=point_like)
@@ -145,6 +146,22 @@ class Evaluator:
         return twin
 
     @property
+    def form(self) -> Form:
+        """That of the engine's rows."""
+        problem, like = self.problem, self.like.value
+        like = jax.ShapeDtypeStruct(problem.threshold.shape, bool) if isinstance(problem, Probability) else like
+        return Form(like, problem.log, self.self_normalized, may_fail=self.may_fail)
+
+    def outputs(self, value: Tree, aim: Aim) -> Tree:
+        """What is averaged: an event's indicators in place of its score."""
+        if aim.thresholds is None:
+            return value
+        if aim.mean_excesses is not None:
+            return np.exp(aim.log_outputs(value[:, None]))
+        like = getattr(self.problem, "threshold", aim.thresholds)
+        return (value[:, None] > aim.thresholds).reshape(len(value), *like.shape)
+
+    @property
     def height_count(self) -> int:
         return min(size(complexes.one_part(self.like.value)), MOST_HEIGHTS)
 
@@ -181,7 +198,7 @@ class Evaluator:
             buffer[: len(part)] = part
             buffer[len(part) : cost] = part[-1]  # A point that the function is known to take.
             with self.precision():
-                found = in_batches(program, self._leaves, log_factors, buffer, np.int32(cost // self.batch))
+                found = compiled.in_batches(program)(self._leaves, log_factors, buffer, np.int32(cost // self.batch))
                 parts.append(jax.tree.map(lambda leaf, count=len(part): np.asarray(leaf)[:count], found))
             self.budget.spend(cost)
         return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
@@ -204,7 +221,9 @@ class Evaluator:
         if self.event and slope not in ("score", "density"):
             return False
         with self.precision():
-            return programs.differentiates(self._program._replace(slope=slope), self._types, np.shape(log_factors))
+            return compiled.differentiates(
+                self._program._replace(slope=slope), self._types, getattr(log_factors, "shape", ())
+            )
 
 
 def _of_target(target: Distribution | Region) -> tuple[Tree, bool]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxis.core import checks
 from jaxis.core.arrays import on_device, on_host
+from jaxis.core.choosing import CENTRAL
 from jaxis.core.functions import as_arrays
 from jaxis.core.pytree import Tree, float_type, in_float64, ravel, remembered, statically, unravel
 from jaxis.distributions.base import Distribution, Facts, NotInvertibleError, batch_shape, corners, draws, shapes
@@ -17,7 +18,6 @@ from jaxis.distributions.twins import with_twins
 from jaxis.distributions.warped import Box, LogBox, Warped, chart_width
 from jaxis.problems import Problem
 from jaxis.targets.regions import Region
-from jaxis.weighted.choosing import CENTRAL
 
 C = TypeVar("C", bound=Distribution | None)
 

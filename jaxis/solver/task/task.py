@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import on_host
+from jaxis.core.arrays import on_host, power_of_two_below
 from jaxis.engine.summary import Fields
 from jaxis.problems import Problem
-from jaxis.solver.task.budget import Allowance, Budget, power_of_two_below
+from jaxis.solver.task.budget import Allowance, Budget
 from jaxis.solver.task.evaluator import Evaluator
 from jaxis.solver.task.space import Space
 

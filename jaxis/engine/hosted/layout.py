@@ -1,15 +1,13 @@
 """How a run's draws are laid out: independent groups, each with its own Sobol points in each stratum of a law."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import TINY
+from jaxis.core.arrays import TINY, power_of_two_below
+from jaxis.core.choosing import systematic
 from jaxis.engine import sobol
-from jaxis.solver.laws.law import Law
-from jaxis.solver.task.budget import power_of_two_below
-from jaxis.weighted.choosing import systematic
 
 _FEWEST_FOR_NET = 4
 """Strata that are due fewer draws in a group share theirs by lot."""
@@ -47,21 +45,20 @@ class Layout(NamedTuple):
     def blocks_at_once(self) -> int:
         return max(_CHUNK_NUMBERS // max(self.block_size * self.width, 1), 1)
 
-    @property
-    def chunks(self) -> int:
-        return -(-self.blocks // self.blocks_at_once)
-
-    def draws(self, rng: np.random.Generator, law: Law, dimension: int) -> Iterator[Drawn]:
-        small = np.where(self.counts == 0, law.shares, 0)
+    def draws(
+        self, rng: np.random.Generator, draw: Callable[[np.ndarray, np.ndarray], np.ndarray], shares: np.ndarray, d: int
+    ) -> Iterator[Drawn]:
+        """`draw` takes points of the cube in `d` dimensions, and a count for each stratum of `shares`."""
+        small = np.where(self.counts == 0, shares, 0)
         due = self.counts + small * self.by_lot / max(small.sum(), TINY)
-        log_factors = np.log(law.shares * self.block_size / due)
+        log_factors = np.log(shares * self.block_size / due)
         for first in range(0, self.blocks, self.blocks_at_once):
             blocks = np.arange(first, min(first + self.blocks_at_once, self.blocks))
             lots = [np.bincount(systematic(rng, small, self.by_lot), minlength=len(small)) for _ in blocks]
             counts = (self.counts + np.array(lots)).T
-            u = sobol.on_host(rng, counts[counts > 0], dimension)
+            u = sobol.on_host(rng, counts[counts > 0], d)
             group = np.repeat(np.tile(blocks % self.groups, len(small)), counts.ravel())
-            yield Drawn(law.draw(u, counts.sum(1)), np.repeat(log_factors, counts.sum(1)), group)
+            yield Drawn(draw(u, counts.sum(1)), np.repeat(log_factors, counts.sum(1)), group)
 
 
 def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Layout:
@@ -80,3 +77,16 @@ def within(most: int, fewest_groups: int, shares: np.ndarray, width: int) -> Lay
     if blocks >= 4 * fewest_groups:  # Each group takes several, and as few as can be are left over.
         groups = min(range(2 * fewest_groups, 4 * fewest_groups), key=lambda groups: blocks % groups)
     return Layout(counts, by_lot, int(groups), int(blocks - blocks % groups), width)
+
+
+def in_whole_batches(chunks: Iterable[Drawn], batch: int) -> Iterator[Drawn]:
+    """The same draws, with what is left of each chunk carried to the next, so that only the last is padded."""
+    left = None
+    for chunk in chunks:
+        chunk = chunk if left is None else Drawn(*map(np.concatenate, zip(left, chunk, strict=True)))
+        whole = len(chunk.z) // batch * batch
+        left = Drawn(*(field[whole:] for field in chunk))
+        if whole:
+            yield Drawn(*(field[:whole] for field in chunk))
+    if left is not None and len(left.z):
+        yield left

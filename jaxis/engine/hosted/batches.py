@@ -1,7 +1,8 @@
-"""What the evaluator compiles: the problem at one point, with a gradient on request, over a few batches."""
+"""A problem at points that the host chooses, with a gradient on request. One program serves any number of them."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple, cast
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 from jax.sharding import Mesh
 
-from jaxis.core import complexes, constants, jaxprs
+from jaxis.core import compiling, complexes, constants, jaxprs
 from jaxis.core.arrays import Array, largest_of_runs, log_sum, namespace, safe_log
 from jaxis.core.pytree import Tree, unravel
 from jaxis.distributions.base import Distribution, confine
@@ -21,7 +22,7 @@ from jaxis.problems import Outcome, Problem
 
 MOST_HEIGHTS = 64
 """Of more outputs, the largest in each run of neighbours stands for that run while exploring."""
-_MOST_TRACES = 64
+_MOST_TRACES = 128
 """Enough for the functions in use, while old ones are let go."""
 _CHEAP_WORK = 10**4
 """Operations for one point. With fewer, steering takes longer than evaluating."""
@@ -69,15 +70,19 @@ def _value(outcome: Outcome) -> Tree:
     return outcome.value if outcome.score is None else outcome.score
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def at_point(program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
+@functools.lru_cache(_MOST_TRACES)
+def at_point(program: Program) -> jax.stages.Wrapped:
+    return jax.jit(functools.partial(_at_point, program))
+
+
+def _at_point(program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
     if program.slope is None:
         inputs = [*leaves, z]
         traced, structure = _traced(program, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs))
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs))
 
     def climbed(z: jax.Array) -> tuple[jax.Array, Values]:
-        values = at_point(program._replace(slope=None), leaves, None, z)
+        values = at_point(program._replace(slope=None))(leaves, None, z)
         if program.slope == "score":
             return values.value, values
         if program.slope == "density":
@@ -116,7 +121,7 @@ class Survey(NamedTuple):
 @functools.lru_cache(_MOST_TRACES)
 def surveyed(program: Program, types: tuple[jax.ShapeDtypeStruct, ...]) -> Survey:
     """`types` are those of the leaves, and last of a point."""
-    traced = at_point.trace(program, list(types[:-1]), None, types[-1])
+    traced = at_point(program).trace(list(types[:-1]), None, types[-1])
     steps = jaxprs.steps(traced.jaxpr.jaxpr, [0] * (len(types) - 1) + [1])
     varying = [step for step in steps if step.marks]
     calls_host = jaxprs.calls_host(varying)
@@ -140,7 +145,7 @@ def _work(step: jaxprs.Step) -> float:
 def differentiates(program: Program, types: tuple[jax.ShapeDtypeStruct, ...], factors: tuple[int, ...]) -> bool:
     log_factors = jax.ShapeDtypeStruct(factors, types[-1].dtype) if factors else None
     try:
-        at_point.trace(program, list(types[:-1]), log_factors, types[-1])
+        at_point(program).trace(list(types[:-1]), log_factors, types[-1])
     except Exception:  # Libraries refuse a derivative with errors of every type.
         return False
     return True
@@ -160,8 +165,13 @@ def _pushed(problem: Problem, chart: Distribution | None, z: jax.Array) -> Value
     return Values(outcome.log_density, _value(outcome), terms.mark_of(problem.target._bounds(), x, outcome), x)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def in_batches(
+@functools.lru_cache(_MOST_TRACES)
+def in_batches(program: Program) -> Callable[..., Values]:
+    """Each has a `jit` of its own, since JAX would keep a shared one's programs, and their functions, for good."""
+    return functools.partial(compiling.Program(functools.partial(_in_batches, program)), small=True)
+
+
+def _in_batches(
     program: Program, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array, batches: jax.Array
 ) -> Values:
     """The values at the first few batches of `z`. Their number is traced, so one program serves every size."""
@@ -172,7 +182,7 @@ def in_batches(
         if mesh is not None:
             each = program.batch // mesh.size
             z = lax.dynamic_slice_in_dim(z, lax.axis_index(mesh.axis_names) * each, each, 1)
-        at_batch = jax.jit(jax.vmap(lambda point: at_point(one, leaves, log_factors, point)))
+        at_batch = jax.jit(jax.vmap(lambda point: at_point(one)(leaves, log_factors, point)))
 
         def add(count: int, turn: jax.Array, found: Values) -> Values:
             points = lax.dynamic_slice_in_dim(z, turn * count, count).reshape(-1, z.shape[2])

@@ -11,12 +11,12 @@ import numpy as np
 from jaxis.core.arrays import log_sum
 from jaxis.core.pytree import float_type
 from jaxis.diagnostics.status import Status
+from jaxis.engine.hosted.ledger import Chunk, Ledger
 from jaxis.engine.loop import Doubts
 from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
+from jaxis.engine.terms import Form
 from jaxis.problems import Risk, Shortfall
-from jaxis.solver.runs.ledger import Chunk, Ledger
-from jaxis.solver.task.evaluator import Evaluator
 
 MOST_DRAWS = 2**25
 """Every score of the final run is held."""
@@ -26,14 +26,12 @@ _REACHES, _JUMP = (-4, -2, 2, 4), 2.0
 """Within so many errors of the tail, a quantile that moves this many times as far as the slope says has met a jump."""
 
 
-def measured(evaluator: Evaluator, chunks: list[Chunk], points: PointSet, doubts: Doubts) -> tuple[Fields, float]:
+def measured(problem: Risk, form: Form, chunks: list[Chunk], points: PointSet, doubts: Doubts) -> tuple[Fields, float]:
     """The fields of an `Estimate`, and the lowest quantile."""
-    problem = evaluator.problem
-    assert isinstance(problem, Risk)
     tails = problem._upper_tails()
     scores = np.concatenate([chunk.value for chunk in chunks]).astype(float)
     log_weights = np.concatenate([chunk.log_weight for chunk in chunks]).astype(float)
-    log_total = log_sum(log_weights) if evaluator.self_normalized else np.log(points.n)
+    log_total = log_sum(log_weights) if form.self_normalized else np.log(points.n)
     order = np.argsort(-np.nan_to_num(scores, nan=-np.inf, posinf=np.inf, neginf=-np.inf))
     scores, weights = scores[order], np.exp(log_weights[order] - log_total)
     # Each side is summed from its own end, since the error of the whole sum would swamp a small remainder.
@@ -47,7 +45,7 @@ def measured(evaluator: Evaluator, chunks: list[Chunk], points: PointSet, doubts
         return scores[np.clip(np.where(upper, from_top, from_bottom), 0, len(scores) - 1)]
 
     def mean(outputs: Callable[[np.ndarray], np.ndarray]) -> Fields:
-        ledger = Ledger(evaluator, points)
+        ledger = Ledger(form, points)
         for chunk in chunks:
             ledger.add(chunk, outputs(chunk.value[:, None]))
         return ledger.concluded(doubts)

@@ -1,20 +1,21 @@
 """From a run's draws to its estimate, by the engine's own moments and summary, run on the host."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxis.core.arrays import log_sum
 from jaxis.core.pytree import Tree
 from jaxis.engine import moments, summary, terms
+from jaxis.engine.hosted.batches import Values, heights_of
 from jaxis.engine.loop import LANES, Doubts, Tally
 from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
-from jaxis.problems import Probability
-from jaxis.solver.task.clouds import Aim
-from jaxis.solver.task.evaluator import Evaluator
-from jaxis.solver.task.programs import Values
 
+_ENORMOUS = {"float64": math.log(1e30), "float32": math.log(1e12)}
+"""Well short of where a heavy tail's quantiles overflow."""
 _MASS_BEYOND = 10.0
 """Past the last float before a singular limit lies up to about this many times the mass that the float stands for."""
 
@@ -40,13 +41,22 @@ class Chunk(NamedTuple):
         finite = np.all([np.all(leaf < np.inf if log else np.isfinite(leaf), 1) for leaf in leaves], 0)
         return ~(self.log_weight < np.inf) | (~finite & (self.log_weight > -np.inf))
 
+    def log_enormous_and_all(self, dtype: np.dtype) -> np.ndarray:
+        """The total of the terms whose values are enormous but too rare to happen, and that of all.
+
+        An infinite mean is made of those. Its estimate is otherwise finite and precise, since the floats end somewhere.
+        """
+        log_sizes, limit = heights_of(self.value, False, len(self.log_weight)).max(1), _ENORMOUS[dtype.name]
+        log_terms = np.nan_to_num(log_sizes + self.log_weight, nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
+        enormous = (log_sizes > limit) & (self.log_weight < -limit)
+        return log_sum(np.array([np.where(enormous, log_terms, -np.inf), log_terms]))
+
 
 class Ledger:
     """The moments of a run so far."""
 
-    def __init__(self, evaluator: Evaluator, points: PointSet) -> None:
-        self.problem, self.points = evaluator.problem, points
-        self.self_normalized, self.may_fail = evaluator.self_normalized, evaluator.may_fail
+    def __init__(self, form: terms.Form, points: PointSet) -> None:
+        self.form, self.points = form, points
         self.tally: Tally | None = None
 
     def add(self, chunk: Chunk, outputs: Tree) -> None:
@@ -54,10 +64,10 @@ class Ledger:
         outputs = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), outputs)
         drawn = terms.Drawn(chunk.log_weight, outputs, mark=chunk.mark)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), outputs)
-        self.form = terms.Form(shapes, self.problem.log, self.self_normalized, may_fail=self.may_fail)
+        self.form = self.form._replace(value=shapes)
         drawn, marks = terms.without_failures(self.form, drawn)
         if self.tally is None:
-            pivot, first = terms.pivot(self.form, drawn) if self.self_normalized else None, 0
+            pivot, first = terms.pivot(self.form, drawn) if self.form.self_normalized else None, 0
         else:
             pivot, first = self.tally.pivot, int(self.tally.moments.draws)
 
@@ -86,20 +96,3 @@ class Ledger:
         tallied = self.tally.moments
         tally = self.tally._replace(moments=tallied._replace(rounded=_MASS_BEYOND * tallied.rounded))
         return summary.conclude(tally, self.form, self.points, doubts)
-
-
-def form_of(evaluator: Evaluator) -> terms.Form:
-    """That of the engine's rows for the problem."""
-    problem, like = evaluator.problem, evaluator.like.value
-    like = jax.ShapeDtypeStruct(problem.threshold.shape, bool) if isinstance(problem, Probability) else like
-    return terms.Form(like, problem.log, evaluator.self_normalized)
-
-
-def outputs_of(value: Tree, aim: Aim, evaluator: Evaluator) -> Tree:
-    """What is averaged: an event's indicators in place of its score."""
-    if aim.thresholds is None:
-        return value
-    if aim.mean_excesses is not None:
-        return np.exp(aim.log_outputs(value[:, None]))
-    like = getattr(evaluator.problem, "threshold", aim.thresholds)
-    return (value[:, None] > aim.thresholds).reshape(len(value), *like.shape)

@@ -1,0 +1,55 @@
+"""A long run of Sobol points, in which each group is one call of one program."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxis.core import constants
+from jaxis.core.compiling import Program
+from jaxis.distributions.base import Distribution
+from jaxis.engine import devices, moments
+from jaxis.engine.loop import Loop, Tally
+from jaxis.engine.points import PointSet
+from jaxis.problems import Problem
+
+FEWEST_GROUPS = 10
+"""Fewer give a poor error bar."""
+
+
+def tallies(
+    problem: Problem, proposal: Distribution | None, seeds: np.ndarray, size: int, mesh: Mesh | None, widened: bool
+) -> Iterator[Tally]:
+    """The tally so far after each group, in float64 on the host. It is `widened` if the user's own code is float32."""
+    total = None
+    for group, seed in enumerate(seeds):
+        pivot = None if total is None else total.pivot
+        tally = jax.device_get(_group(problem, proposal, seed, pivot, size=size, mesh=mesh, widened=widened))
+        new = jax.tree.map(lambda leaf: leaf.astype(float), tally.moments)
+        new = moments.among_all(new, np.array([group]), len(seeds))
+        total = Tally(new if total is None else moments.merge(total.moments, new), tally.pivot)
+        yield total
+
+
+@functools.partial(Program, static_argnames=("size", "mesh", "widened"))
+def _group(
+    problem: Problem,
+    proposal: Distribution | None,
+    seed: jax.Array,
+    pivot: jax.Array | None,
+    *,
+    size: int,
+    mesh: Mesh | None,
+    widened: bool,
+) -> Tally:
+    def on_each(problem: Problem, proposal: Distribution | None, seed: jax.Array, pivot: jax.Array | None) -> Tally:
+        loop = Loop(problem, proposal, PointSet("sobol", size, 1), total_draws=FEWEST_GROUPS * size, pivot=pivot)
+        return loop.run(seed, size)[0] if mesh is None else devices.shared_draws(mesh, loop, seed)
+
+    def run(inputs: tuple[Problem, Distribution | None, jax.Array, jax.Array | None]) -> Tally:
+        return devices.on_each(mesh, on_each, *inputs)
+
+    inputs = problem, proposal, seed, pivot
+    return constants.called_apart(run, inputs) if widened else run(inputs)
