@@ -12,7 +12,7 @@ from common import RESULTS, Tables, markdown
 
 NAMES = [
     *("first_calls", "throughput", "shapes", "kernels", "beside_vegas", "tolerances"),
-    *("field", "accuracy", "objectives", "calibration", "generator"),
+    *("field", "accuracy", "ablation", "objectives", "calibration", "generator"),
 ]
 DOCS = Path(__file__).parent.parent / "docs"
 README = DOCS.parent / "README.md"

@@ -23,13 +23,12 @@ def imports():
     for name, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                candidates = [
-                    [f"{node.module}.{alias.name}", node.module, f"{node.module}.__init__"] for alias in node.names
-                ]
+                stems = [[f"{node.module}.{alias.name}", node.module] for alias in node.names]
             elif not isinstance(node, ast.Import):
                 continue
             else:
-                candidates = [[alias.name, f"{alias.name}.__init__"] for alias in node.names]
+                stems = [[alias.name] for alias in node.names]
+            candidates = [[stem + end for stem in each for end in ("", ".__init__")] for each in stems]
             found[name] |= {next((each for each in names if each in modules), None) for names in candidates} - {None}
     return found
 

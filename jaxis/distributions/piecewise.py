@@ -40,8 +40,8 @@ class Piecewise(Distribution):
     def _facts(self) -> Facts:
         return Facts(len(self.centre), fills_bounds=False)
 
-    def _strata(self) -> jax.Array:
-        return self.weights
+    def _strata(self) -> jax.Array | None:
+        return self.weights if self.weights.shape[-1] > 1 else None
 
     def _placed(self, folded: Array, layer: Array, stage: Stage = fused) -> tuple[Array, Array]:
         """On each axis, the segment that a coordinate of the cube falls in, among all, and how far through it."""

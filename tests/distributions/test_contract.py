@@ -10,8 +10,10 @@ from support import approx, assert_estimates
 import jaxis as jx
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import ravel, size, unravel
+from jaxis.distributions.cut_normals import CutNormals
 from jaxis.distributions.ellipsoid import Ellipsoid
-from jaxis.distributions.warped import Box, Warped
+from jaxis.distributions.piecewise import Piecewise, masses
+from jaxis.distributions.warped import Box, Stretched, Warped
 
 COV, FACTOR = np.array([[2.0, 0.6], [0.6, 0.5]]), np.array([[1.0, 0.3], [-0.5, 0.8]])
 
@@ -26,6 +28,18 @@ def cut(law, low, high):
 
 def bent_grid():
     return jx.Vegas(1, 3, bins=2)._replace(edges=jnp.array([[0, 0.25, 1]]))
+
+
+def cut_normals():
+    fields = {"loc": [[0.2], [1.1]], "scale": [[0.4], [0.2]], "weights": [0.3, 0.7]}
+    return CutNormals._make(**{name: jnp.array(value) for name, value in fields.items()})
+
+
+def layers():
+    knots, log_heights = np.array([[-3.0, -1, 0.5, 3]]), np.array([[[-9.0, 0, 1, -6]], [[-3, 0, 0, -2]]])
+    log_heights -= np.log(masses(knots, log_heights).sum(-1, keepdims=True))
+    fields = {"centre": [1.0], "unit": [2.0], "knots": knots, "log_heights": log_heights, "weights": [0.8, 0.2]}
+    return Piecewise._make(**{name: jnp.array(value) for name, value in fields.items()})
 
 
 # Each entry: a builder, SciPy's log density if it has one, and a range on each axis that holds the mass.
@@ -87,6 +101,12 @@ LAWS = {
     ),
     "Vegas": (bent_grid, mixed([0.5, 0.5], stats.uniform(1, 0.5), stats.uniform(1.5, 1.5)), (0, 4)),
     "Ellipsoid": (lambda: Ellipsoid(jnp.ones(2), jnp.array([[1.0, 0], [0.5, 0.7]]), 0.1), None, (-30, 30)),
+    "Stretched CutNormals": (
+        lambda: Stretched._make(law=cut_normals(), low=jnp.ones(1), high=jnp.array([3.0])),
+        mixed([0.3, 0.7], stats.truncnorm(-0.5, 2, 1.4, 0.8), stats.truncnorm(-5.5, -0.5, 3.2, 0.4)),
+        (0, 4),
+    ),
+    "Piecewise": (layers, None, (-40, 40)),
     "Warped": (
         lambda: Warped(jx.Normal([0.5, 0], 0.7), Box(jnp.zeros(2), jnp.array([4, np.inf]), jnp.ones(2))),
         None,

@@ -13,7 +13,7 @@ from support import ROOT, run_python
 
 import jaxis as jx
 from jaxis.core import jaxprs
-from jaxis.solver.task import evaluator
+from jaxis.engine.hosted import batches
 
 SCRIPT = ROOT / "tests" / "on_devices.py"
 
@@ -87,18 +87,21 @@ def test_ctrl_c_stops_a_run_of_hours():
 def test_device_work_of_solve_lowers_for_cuda(key, monkeypatch):
     programs = {}
 
-    def recorded(program, *arguments):
-        programs[program.slope] = program, *arguments
-        return in_batches(program, *arguments)
+    def recorded(program):
+        def call(*arguments):
+            programs[program.slope] = program, *arguments
+            return in_batches(program)(*arguments)
 
-    in_batches = evaluator.in_batches
+        return call
+
+    in_batches = batches.in_batches
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(evaluator, "in_batches", recorded)
+    monkeypatch.setattr(batches, "in_batches", recorded)
     jx.solve(key, jx.gallery.get("RP107").problem, budget=30_000)
     assert set(programs) == {None, "score"}
     for arguments in programs.values():
         with jax.enable_x64(True):
-            traced = in_batches.trace(*arguments)
+            traced = jax.jit(batches._in_batches, static_argnums=0).trace(*arguments)
             assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
         steps = jaxprs.steps(traced.jaxpr.jaxpr, [0] * len(traced.jaxpr.jaxpr.invars))
         assert max(var.aval.size for step in steps for var in step.equation.outvars) <= 2**24

@@ -1,5 +1,6 @@
+import gc
 import math
-import warnings
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from support import Compilations, assert_estimates, identity
 
 import jaxis as jx
 from jaxis import ReliabilityWarning, Status, gallery
+from jaxis.engine.hosted import batches
 
 PLANE = jx.Normal([0, 0], 1)
 
@@ -167,12 +169,40 @@ def test_outputs_far_apart_in_place_and_size(key):
     assert_estimates(jx.solve(key, jx.Integral(f, [0, 0], 1), budget=50_000), exact, 2e-3)
 
 
-@pytest.mark.parametrize("name", ["peak-4", "RP107", "banana"])
-def test_least_budget_is_kept(name, key):
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        result = jx.solve(key, gallery.get(name).problem, budget=1000)
+@pytest.mark.parametrize("name", ["peak-4", "RP107", "four-branch"])
+def test_least_budget_solves_an_easy_problem(name, key):
+    result = jx.solve(key, gallery.get(name).problem, budget=1000)
+    assert_estimates(result, gallery.get(name).exact, 0.1)
     assert result.evaluations <= 1000
-    assert not result.ok or abs(result.value - gallery.get(name).exact) < 5 * result.stderr
+
+
+@pytest.mark.parametrize(("name", "budget"), [("RP25", 1000), ("three-peaks-6", 3000), ("lognormal-sum-10", 10_000)])
+@pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
+def test_a_thin_search_is_right_or_flagged(name, budget):
+    example = gallery.get(name)
+    for seed in range(6):
+        result = jx.solve(jax.random.key(seed), example.problem, budget=budget)
+        assert not result.ok or abs(result.value - example.exact) < 5 * result.stderr
+
+
+def test_a_loose_tolerance_costs_little_unless_the_problem_is_hard(key):
+    easy, hard = (jx.solve(key, gallery.get(name).problem, rtol=0.05) for name in ("RP107", "rosenbrock-9"))
+    assert_estimates(easy, gallery.get("RP107").exact, 0.05)
+    assert_estimates(hard, 1.0, 0.05)
+    assert easy.evaluations < 8000 and "flow" in hard.method
+
+
+def test_programs_of_old_functions_are_let_go(key):
+    def f(x):
+        return x
+
+    jx.solve(key, jx.Integral(f, 0, 1), budget=1000)
+    gone = weakref.ref(f)
+    del f
+    for cache in (batches.in_batches, batches.at_point, batches.surveyed, batches.differentiates, batches._traced):
+        cache.cache_clear()  # As happens once enough others have come.
+    gc.collect()
+    assert gone() is None
 
 
 def test_heavy_tailed_target_with_no_quantiles(key):

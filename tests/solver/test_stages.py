@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 from support import approx, on_whole_space, task_of
 
@@ -22,6 +23,8 @@ from jaxis.solver.search.found import Found
 from jaxis.solver.search.search import Hints, search
 
 BELLS = on_whole_space(lambda x: jnp.logaddexp(-jnp.sum((x - 4) ** 2) / 2, -jnp.sum((x + 4) ** 2) / 2), 2)
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # `solve` silences NumPy for its stages.
 
 
 def around(*centres):

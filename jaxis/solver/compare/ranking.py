@@ -14,8 +14,8 @@ from jaxis.solver.task import Task
 
 _MOST_CORRECTION = 10
 """Refits after a pilot run are trusted to have divided its variance by at most this."""
-_NO_HITS = 1e8
-"""The variance of an output that a pilot run missed."""
+_LEAST, _NO_HITS = 2e-16, 1e8
+"""The variance that rounding leaves, and that of an output that a pilot run missed."""
 _SHORTFALL_ERRORS = 5
 """A pilot run is taken to lie within this many errors of the truth."""
 _ROUNDING = math.log(5e-6)
@@ -107,7 +107,7 @@ class Standing:
     @property
     def _correction(self) -> float:
         """The best trial's error by all the points, over what its own pilot run showed."""
-        shown = float(np.nanmean(np.log((self.best.shown + np.finfo(float).eps) / self.best.n))) / 2
+        shown = float(np.mean(np.log((np.nan_to_num(self.best.shown, nan=_NO_HITS) + _LEAST) / self.best.n))) / 2
         return math.exp(np.fmin(self._log_error(self._leader, self.best.n) - shown, math.log(_NO_HITS)))
 
     @property
@@ -134,7 +134,7 @@ class Standing:
         independent = np.maximum(trial.independent + extra, trial.independent / _MOST_CORRECTION)
         # No point set gains on what its pilot did not meet.
         unmet = max(extra - trial.variance, 0)
-        variances = independent * np.exp(-trial.gain.at(n)) + unmet + np.finfo(float).eps
+        variances = independent * np.exp(-trial.gain.at(n)) + unmet + _LEAST
         variances = np.where(missed, _NO_HITS, variances)
         if self.task.evaluator.self_normalized and not missed.all():
             variances = np.maximum(variances, variances[-1])[~missed]  # A ratio is no better than its denominator.

@@ -31,8 +31,8 @@ _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 8, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
 _NEAR_PERFECT, _EVENING = 0.03, 0.6
 """Below this relative variance, strata get draws by this power of their shares, which costs the core a twentieth."""
-_FAR_BELOW = 8.0
-"""A draw is far from the mass if its log density is this much below that of any point that holds some."""
+_FAR_BELOW, _FAR_OUT = 8.0, 4.0
+"""Far from the mass is this much lower in log density than any point that holds some, or so many times further out."""
 _MEASURED_DRAWS, _FEWEST_MEASURED = 256, 8
 """Resampled draws show the width of the mass, if so many have weight."""
 _FAINT = 0.01
@@ -46,7 +46,7 @@ class Batch(NamedTuple):
     values: Values
     log_s: np.ndarray
     group: np.ndarray
-    far: Callable[[], np.ndarray] | None = None
+    far: Callable[[np.ndarray], np.ndarray] | None = None
     """Which are so far from the mass that the function may overflow there to no harm."""
 
 
@@ -76,7 +76,7 @@ def tallied(task: Task, aim: Aim, batches: Iterable[Batch], points: PointSet, we
     for batch in batches:
         chunk = Chunk.of(batch.values, batch.log_s, batch.group)
         if not evaluator.event and batch.far is not None and (lost := chunk.not_finite(problem.log)).any():
-            lost &= batch.far()
+            lost &= batch.far(batch.z)
             chunk = chunk.without(lost)
             forgiven += lost.sum()
         seen = evaluator.as_points(batch.z, batch.values)
@@ -135,16 +135,12 @@ def sampled(standing: Standing, most: int) -> Run:
         _allocation(trial),
         max(evaluator.dimension, size(evaluator.like.value)),
     )
-    least = functools.cache(lambda: _least_log_density(standing))
-
-    def are_far(log_q: np.ndarray) -> np.ndarray:
-        return log_q < least() - _FAR_BELOW
+    is_far = functools.cache(lambda: _far_from_mass(standing))
 
     def batches() -> Iterator[Batch]:
         chunks = plan.draws(task.rng, law.draw, law.shares, evaluator.dimension)
         for z, log_factor, group in layout.in_whole_batches(chunks, evaluator.batch):
-            log_q = law.log_density(z)
-            yield Batch(z, evaluator.values(z), log_q - log_factor, group, functools.partial(are_far, log_q))
+            yield Batch(z, evaluator.values(z), law.log_density(z) - log_factor, group, lambda z: is_far()(z))
 
     return tallied(
         task, standing.found.aim, batches(), PointSet("sobol", plan.n, plan.groups), not isinstance(law, Standard)
@@ -159,8 +155,10 @@ def _allocation(trial: Trial) -> np.ndarray:
     return evened / evened.sum()
 
 
-def _least_log_density(standing: Standing) -> float:
-    sample = sample_of(standing.task, standing.found, standing.pool)
+def _far_from_mass(standing: Standing) -> Callable[[np.ndarray], np.ndarray]:
+    sample, law = sample_of(standing.task, standing.found, standing.pool), standing.best.law
     if sample is None or standing.best.rival is not None:
-        return -math.inf
-    return float(standing.best.law.log_density(sample.z[sample.weights > _FAINT / len(sample.z)]).min())
+        return lambda z: np.zeros(len(z), bool)
+    mass, whole = sample.z[sample.weights > _FAINT / len(sample.z)], sample.gaussian()
+    least, most = law.log_density(mass).min() - _FAR_BELOW, whole.squares(mass).max() * _FAR_OUT**2
+    return lambda z: (law.log_density(z) < least) | (whole.squares(z) > most)

@@ -41,18 +41,19 @@ def with_families(standing: Standing) -> Standing:
     if standing.suffices:
         return standing
     # In a funnel, the pilot runs before the flow only give it a place to start.
-    prelude = guesses.awaits_flow(standing) and not any(
-        isinstance(each.law, flow.Flow) for each in standing.trials.each
-    )
+    has_flow = any(isinstance(each.law, flow.Flow) for each in standing.trials.each)
+    prelude = guesses.awaits_flow(standing) and not has_flow
     allowance = task.allow(_PRELUDE if prelude else _PILOTS)
     if found.planes is not None:
         standing = _tried(standing, planes.defended(found.planes), allowance)
         if standing.suffices or (standing.variance_of_best < _PLANES_SUFFICE and task.dimension > _FEW_DIMENSIONS):
             return standing
+    if found.particles is None and not standing.pool.informs(found.aim):
+        standing = _tried(standing, guesses.blind(standing), allowance)
     standing = _in_rounds(standing, 1 if prelude else _MOST_ROUNDS, allowance)
     if task.space.proper and not any(each.is_plain for each in standing.trials.each):
         standing = _tried_if_promising(standing, Standard(task.dimension), task.allow(_PILOTS))
-    return standing if standing.trials.each else _tried(standing, guesses.blind(standing), task.allow(_PILOTS))
+    return standing
 
 
 def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standing:
@@ -76,9 +77,8 @@ def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standin
 def _tried(standing: Standing, law: Law, allowance: Allowance, refit_above: float = 0) -> Standing:
     task = standing.task
     allowance = allowance.at_most(max(_ONE_FAMILY * task.effort, task.pilot_draws))
-    return standing.after(
-        pilots.adapted(task, standing.found.aim, law, standing.trials, allowance, (refit_above, math.inf))
-    )
+    refit = refit_above, math.inf
+    return standing.after(pilots.adapted(task, standing.found.aim, law, standing.trials, allowance, refit))
 
 
 def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowance) -> Standing:

@@ -20,10 +20,10 @@ _MANY_DIMENSIONS = 24
 _FAR = 3.0
 """So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
 _ENOUGH_WALKERS = 64
-"""Fewer particles lose modes on their way."""
+"""With fewer, the budget is small."""
 _NECK = 5.0
 """How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
-_SETTLED, _LOST = 1.0, 10.0
+_SETTLED, _LOST = 2.5, 10.0
 """Particles whose log integral may be off by less than the first have arrived, and by more than the second may not."""
 _BY_LUCK = 2
 """The meetings of a mode that might as well have been missed."""
@@ -54,7 +54,7 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
     found = tempered(task, found)
     if has_slopes and found.log_error > _LOST:
         found = _rescued(task, found)
-    arrived = found.log_error < _SETTLED and task.walkers >= _ENOUGH_WALKERS
+    arrived = found.log_error < _SETTLED and (task.has_ample_walkers or climbed.settled)
     return _held_against(task, found._replace(thorough=found.thorough or arrived), climbed)
 
 

@@ -36,8 +36,8 @@ _STARTS_BY_DIFFERENCES, _HIGH_SHARE, _KIN = 8, 0.7, 0.5
 """A round takes so many, from this share of splitting's points, and no two whose cosine shows them to be kin."""
 _SETTLED_SHARE = 0.003
 """The search goes on while planes met only once hold more of the mass than this (Good and Turing)."""
-_FEWEST_STARTS = 64
-"""Of each kind, in a round that can afford them."""
+_FEWEST_STARTS, _ENOUGH_MEETINGS = 64, 40
+"""Of each kind, in a round that can afford them; and those that must reach the edge to show that none is lost."""
 _SPACING = np.log(20)
 """Of many thresholds, only those whose probabilities are this far apart get planes of their own."""
 
@@ -103,8 +103,8 @@ class DesignPoints(NamedTuple):
     planes: Planes
     unseen: float
     """An estimate of the share of the mass in branches that were never met."""
-    starts: int
-    """How many projections by exact gradients reached the edge."""
+    whole: bool
+    """Whether enough projections met, or by differences, whether the planes explain every point that was seen."""
 
 
 def find(
@@ -113,24 +113,22 @@ def find(
     """`trail` is what splitting saw. A probability that it did not reach is zero."""
     evaluator = task.evaluator
     chosen = _spaced(thresholds, log_probabilities)
-    found = []
+    found, explained = [], True
     for place, k in enumerate(chosen):
         part = allowance.at_most(allowance.left / (len(chosen) - place))
         edge = _Edge(evaluator, thresholds[k], log_probabilities[k], part)
         found.append(edge.searched(task, trail, _MOST_CURVED // len(chosen)))
+        explained &= edge.explained
     found = [each for each in found if len(each.depths)]
     if not found:
         return None
     tangents = functools.reduce(Tangents.joined, found)
     weights = np.concatenate([shares(log_ndtr(-each.depths)) + _LEAST_WEIGHT for each in found])
-    # Differences are never spent twice on one plane, so they give no count.
-    unseen = (
-        max(each.branches * each.once(with_neighbours=False) for each in found)
-        if evaluator.differentiates("score")
-        else 0
-    )
-    starts = int(min(each.meetings.sum() for each in found)) * evaluator.differentiates("score")
-    return DesignPoints(Planes(tangents.normals, tangents.depths, weights / weights.sum()), unseen, starts)
+    planes = Planes(tangents.normals, tangents.depths, weights / weights.sum())
+    if not evaluator.differentiates("score"):  # Differences are never spent twice on one plane, so they give no count.
+        return DesignPoints(planes, 0, explained)
+    unseen = max(each.branches * each.once(with_neighbours=False) for each in found)
+    return DesignPoints(planes, unseen, not unseen and min(each.meetings.sum() for each in found) >= _ENOUGH_MEETINGS)
 
 
 def _spaced(thresholds: np.ndarray, log_probabilities: np.ndarray) -> list[int]:
@@ -149,6 +147,7 @@ class _Edge:
     def __init__(self, evaluator: Evaluator, threshold: float, log_probability: float, allowance: Allowance) -> None:
         self.evaluator, self.threshold, self.allowance = evaluator, threshold, allowance
         self.tried: list[float] = []
+        self.explained = False
         self.exact = evaluator.differentiates("score")
         self.shallowest, self.deepest = -_DEEPEST, _DEEPEST
         if log_probability > -np.inf:
@@ -177,7 +176,9 @@ class _Edge:
         ranked = trail[np.argsort(-trail.score)]
         starts = self._least_explained(ranked[: int(_HIGH_SHARE * len(trail))], known)
         # A branch that splitting lost at once shows only in its lowest level.
-        return starts if len(starts) else self._least_explained(ranked, known)
+        starts = starts if len(starts) else self._least_explained(ranked, known)
+        self.explained = not len(starts)
+        return starts
 
     def _least_explained(self, high: Points, known: Tangents) -> np.ndarray:
         gaps = high.score - high.score[-1] + _SETTLED

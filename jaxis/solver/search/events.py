@@ -17,8 +17,6 @@ from jaxis.solver.task.clouds import HIGHEST
 
 _SPLITTING, _PROJECTING, _SMALL_SHARE, _SMALL_EFFORT = 0.4, 0.12, 0.35, 6000
 """The most that each step may take of the effort. Projecting may take more of a small one, or by differences."""
-_ENOUGH_CHAINS, _ENOUGH_STARTS = 64, 40
-"""Fewer chains, or fewer projections, lose branches on their way."""
 _TAIL_MARGIN = 3.0
 """A risk measure is aimed at this many times its tail, so that a rough quantile still lies below the true one."""
 
@@ -40,7 +38,7 @@ def explored(task: Task, found: Found) -> Found:
     reserved = task.reserved + (projects and tails is None) * _SMALL_SHARE * min(task.effort, _SMALL_EFFORT)
     split = splitting.split(task, start, top, log_tail, task._replace(reserved=int(reserved)).allow(_SPLITTING))
     aim = aim if tails is None else _aimed_at_tails(aim, split.cloud, tails, isinstance(problem, Shortfall))
-    arrived = split.log_error < math.inf and task.walkers >= _ENOUGH_CHAINS
+    arrived = split.log_error < math.inf and task.has_ample_walkers
     found = found.with_particles(split.cloud, split.log_error)._replace(
         aim=split.cloud.balanced(aim) if first else aim,
         thorough=found.thorough or arrived,
@@ -104,5 +102,4 @@ def _with_design_points(task: Task, found: Found) -> Found:
     points = design_points.find(task, cloud.points, thresholds, log_probabilities, allowance)
     if points is None:
         return found
-    thorough = found.thorough or (points.starts >= _ENOUGH_STARTS and not points.unseen)
-    return found._replace(planes=points.planes, unseen_branches=points.unseen, thorough=thorough)
+    return found._replace(planes=points.planes, unseen_branches=points.unseen, thorough=found.thorough or points.whole)

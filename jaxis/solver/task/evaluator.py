@@ -221,9 +221,8 @@ class Evaluator:
         if self.event and slope not in ("score", "density"):
             return False
         with self.precision():
-            return compiled.differentiates(
-                self._program._replace(slope=slope), self._types, getattr(log_factors, "shape", ())
-            )
+            factors = () if log_factors is None else log_factors.shape
+            return compiled.differentiates(self._program._replace(slope=slope), self._types, factors)
 
 
 def _of_target(target: Distribution | Region) -> tuple[Tree, bool]:

@@ -17,6 +17,8 @@ _EFFORT_PER_WALKER = 384
 """Searching takes some forty moves of every walker, which should come to about a tenth of the effort."""
 _FEWEST_WALKERS, _MOST_WALKERS = 16, 512
 """Fewer cannot show a spread. With more, fitting is no better and takes longer."""
+_AMPLE_WALKERS, _WALKERS_PER_AXIS = 64, 8
+"""Fewer lose modes and branches on their way, unless few dimensions leave little room for those."""
 _DRAWS_PER_WALKER = 8
 """In a pilot run."""
 _MOST_BEFORE_FINAL = 0.7
@@ -67,6 +69,10 @@ class Task(NamedTuple):
     def walkers(self) -> int:
         """How many chains or climbs run side by side. Every other batch is a multiple of this."""
         return walkers_for(self.effort)
+
+    @property
+    def has_ample_walkers(self) -> bool:
+        return self.walkers >= min(_AMPLE_WALKERS, _WALKERS_PER_AXIS * self.dimension)
 
     @property
     def frugal(self) -> bool:
