@@ -15,7 +15,7 @@ from common import Row, Tables, geometric_mean, main, race, seconds, side_by_sid
 
 import jaxis
 
-KEYS = [jax.random.key(seed) for seed in range(7)]
+KEYS = [jax.random.key(seed) for seed in range(5)]
 _FIRST_SIZE, _LAST_SIZE = 125, 4_000_000
 """Of one of vegas's iterations."""
 
@@ -93,7 +93,7 @@ def rough_answers(names: list[str], keys: int) -> list[Row]:
 
 
 def measure(quick: bool) -> Tables:
-    keys, names = (1, ["peak-4"]) if quick else (7, INTEGRALS)
+    keys, names = (1, ["peak-4"]) if quick else (5, INTEGRALS)
     rows = [{"problem": name} | to_tolerance(name, 1e-2, keys) | to_tolerance(name, 1e-3, keys) for name in names]
     means = {column: geometric_mean(row[column] for row in rows) for column in list(rows[0])[1:]}
     figure = f"{means['0.01: ratio']:.1f}× its time to 1%, and {means['0.001: ratio']:.2f}× to 0.1%"
