@@ -70,9 +70,9 @@ def outcome(name: str, keys: int) -> Outcome:
     for seed in range(keys):
         budget = 50_000 if isinstance(example.problem, Scored) else 100_000
         result = jaxis.solve(jax.random.key(seed), example.problem, budget=budget)
-        reported, miss = np.nan_to_num([result.rel_stderr, abs(float(result.value) / example.exact - 1)], nan=1)
+        reported, miss = np.fmin([float(result.rel_stderr), abs(float(result.value) / example.exact - 1)], 1)
         wrong = miss > max(5 * reported, 1e-3)
-        errors.append(min(miss if wrong else reported, 1))
+        errors.append(miss if wrong else reported)
         failures += bool(wrong or not result.ok)
     return Outcome(root_mean_square(errors), failures)
 

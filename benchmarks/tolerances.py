@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +47,11 @@ def small_budgets(name: str, budgets: tuple[int, ...], keys: int) -> np.ndarray:
     example, counts = jaxis.gallery.get(name), np.zeros((len(budgets), 3), int)
     for (place, budget), key in itertools.product(enumerate(budgets), KEYS[:keys]):
         result = jaxis.solve(key, example.problem, budget=budget)
-        right = abs(float(result.value) - example.exact) <= 5 * float(result.stderr) + 1e-3 * abs(example.exact)
+        value, stderr = float(result.value), float(result.stderr)
+        if not value and result.ok:  # An evidence may underflow float32.
+            value = math.exp(result.log_value)
+            stderr = value * float(result.rel_stderr)
+        right = abs(value - example.exact) <= 5 * stderr + 1e-3 * abs(example.exact)
         counts[place, 1 if not result.ok else 0 if right else 2] += 1
     jax.clear_caches()
     return counts

@@ -36,11 +36,12 @@ def look(task: Task) -> Look:
     aim, plain, n = first_aim(task.evaluator), Standard(task.dimension), task.pilot_draws
     if not task.space.proper:
         return Look(aim, Trials())
+    # A longer look may be all that is needed, and shows what Sobol points gain with their number.
+    longer, few_axes = min(_LONGER * n, _DENSE**2), task.dimension <= 2 and not task.evaluator.event
+    n = longer if few_axes and task.in_a_hurry else n
     trials = pilots.piloted(task, aim, plain, n, Trials())
-    # A longer look may be all that is needed. It also shows what Sobol points gain with their number.
-    longer = min(_LONGER * n, _DENSE**2)
     nearly = task.frugal and _RESOLVED / _LONGER < _effective(trials, aim) < _RESOLVED
-    gaining = not task.evaluator.event and (task.dimension <= 2 or trials.each[0].gain.powers.min() > _SMOOTH / 2)
+    gaining = few_axes or (not task.evaluator.event and trials.each[0].gain.powers.min() > _SMOOTH / 2)
     if (nearly or gaining) and not trials.suffice(task) and longer > n and task.allow(_SHARE).covers(longer - n):
         trials = pilots.piloted(task, aim, plain, longer, trials._replace(each=()))
     if isinstance(task.problem, Risk):  # Its thresholds are yet to be found, so only the points are of use.

@@ -114,9 +114,9 @@ def _is_normalized(problem: Problem, proposal: Distribution) -> bool:
 
 def _tolerance(rtol: float | None, atol: float | None) -> Tolerance | None:
     def checked(name: str, value: float | None) -> float:
-        value = 0 if value is None else value
-        checks.satisfying(name, value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0")
-        return float(value)
+        if value is not None:
+            checks.satisfying(name, value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0")
+        return float(value or 0)
 
     if rtol is None and atol is None:
         return None
@@ -179,9 +179,8 @@ def _in_bent_chart(task: Task, found: Found) -> Task:
         return task
     with task.evaluator.precision():
         evaluator = task.evaluator.with_chart(space.bent_beyond(task.evaluator.chart, sample.z))
-    return task._replace(
-        space=task.space._replace(chart=space.bent_beyond(task.space.chart, sample.z)), evaluator=evaluator
-    )
+    bent = task.space._replace(chart=space.bent_beyond(task.space.chart, sample.z))
+    return task._replace(space=bent, evaluator=evaluator)
 
 
 def _calls_for_more(standing: Standing, choice: Choice) -> bool:

@@ -63,8 +63,8 @@ def test_a_fit_refines_the_modes_that_it_is_given():
 def test_comparing_prefers_the_law_that_covers_both_modes():
     task = task_of(BELLS, 50_000)
     both = around(-4, 4)
-    choice = compare(standing_of(task, Found(first_aim(task.evaluator), Trials()), around(4), both))
-    assert choice.trial.law is both and not choice.doubtful
+    standing = standing_of(task, Found(first_aim(task.evaluator), Trials()), around(4), both)
+    assert standing.best.law is both and not compare(standing).doubtful
 
 
 def test_an_estimate_spends_what_is_left_on_the_choice():

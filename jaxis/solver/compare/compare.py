@@ -8,7 +8,6 @@ import numpy as np
 from jaxis.core.arrays import shares
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.laws import Marginals, core_of
-from jaxis.solver.runs import Trial
 
 _ROUGH_ERRORS, _ROUGH_MARGIN = 4.0, 1.0
 """The particles' log integral may exceed an estimate by this many of its rough errors, and by this much more."""
@@ -23,9 +22,8 @@ _AMPLE_WALKERS = 128
 
 
 class Choice(NamedTuple):
-    trial: Trial
     variance: float
-    """Relative, for one draw."""
+    """The best trial's, relative and for one draw."""
     thin: bool
     """Whether the search was too small to show that it found all there is."""
     doubtful: bool
@@ -40,7 +38,7 @@ def compare(standing: Standing) -> Choice:
         error = math.sqrt(standing.pool.variance(trial.law, found.aim, task.effort) / n)
         doubtful = misses_mass(standing, n, cloud.log_integral(found.aim), error)
     thin = task.walkers < _AMPLE_WALKERS and (found.has_neck or not found.thorough)
-    return Choice(trial, standing.variance_of_best, thin, doubtful)
+    return Choice(standing.variance_of_best, thin, doubtful)
 
 
 def misses_mass(standing: Standing, n: int, log_integral: float, relative_error: float) -> bool:

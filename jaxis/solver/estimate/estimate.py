@@ -46,10 +46,8 @@ def _by_fallback(standing: Standing, choice: Choice) -> Run | None:
     most = min(task.budget.left, _MOST_FALLBACK)
     if standing.draws_needed <= most:
         return None
-    if (
-        task.evaluator.event
-        and fallback.splitting_error(task, found, most) < _UNDERSTATED * (choice.variance / most) ** 0.5
-    ):
+    sampling_error = _UNDERSTATED * math.sqrt(choice.variance / most)
+    if task.evaluator.event and fallback.splitting_error(task, found, most) < sampling_error:
         return fallback.split(task, found, most)
     return fallback.anneal(standing, most) if most < _FEWEST_EFFECTIVE * choice.variance else None
 

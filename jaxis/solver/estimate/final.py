@@ -129,12 +129,8 @@ def sampled(standing: Standing, most: int) -> Run:
     most = min(most, risk.MOST_DRAWS) if isinstance(evaluator.problem, Risk) else most
     smooth = not evaluator.event and np.all(trial.independent > _SMOOTH_GAIN * trial.shown)
     groups = _SMOOTH_GROUPS if smooth else _GROUPS
-    plan = layout.within(
-        most // evaluator.batch * evaluator.batch,
-        groups,
-        _allocation(trial),
-        max(evaluator.dimension, size(evaluator.like.value)),
-    )
+    width = max(evaluator.dimension, size(evaluator.like.value))
+    plan = layout.within(most // evaluator.batch * evaluator.batch, groups, _allocation(trial), width)
     is_far = functools.cache(lambda: _far_from_mass(standing))
 
     def batches() -> Iterator[Batch]:
@@ -142,9 +138,8 @@ def sampled(standing: Standing, most: int) -> Run:
         for z, log_factor, group in layout.in_whole_batches(chunks, evaluator.batch):
             yield Batch(z, evaluator.values(z), law.log_density(z) - log_factor, group, lambda z: is_far()(z))
 
-    return tallied(
-        task, standing.found.aim, batches(), PointSet("sobol", plan.n, plan.groups), not isinstance(law, Standard)
-    )
+    points = PointSet("sobol", plan.n, plan.groups)
+    return tallied(task, standing.found.aim, batches(), points, weighted=not isinstance(law, Standard))
 
 
 def _allocation(trial: Trial) -> np.ndarray:

@@ -47,7 +47,8 @@ def exported(task: Task, trial: Trial) -> Distribution:
         return task.problem._default_proposal()
     law, chart = on_device(trial.law.exported()), task.space.chart
     if trial.law.on_cube:
-        return Stretched._make(law=law, **dict(zip(("low", "high"), space.corners_of(chart), strict=True)))
+        low, high = space.corners_of(chart)
+        return Stretched._make(law=law, low=low, high=high)
     return Warped._make(base=law, chart=chart)
 
 

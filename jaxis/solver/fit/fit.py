@@ -45,7 +45,8 @@ def with_families(standing: Standing) -> Standing:
     prelude = guesses.awaits_flow(standing) and not has_flow
     allowance = task.allow(_PRELUDE if prelude else _PILOTS)
     if found.planes is not None:
-        standing = _tried(standing, planes.defended(found.planes), allowance)
+        refit = 0, _RESOLVED if task.frugal else math.inf  # Around a curved edge, a mixture gets further sooner.
+        standing = _tried(standing, planes.defended(found.planes), allowance, refit)
         if standing.suffices or (standing.variance_of_best < _PLANES_SUFFICE and task.dimension > _FEW_DIMENSIONS):
             return standing
     if found.particles is None and not standing.pool.informs(found.aim):
@@ -74,10 +75,9 @@ def _in_rounds(standing: Standing, rounds: int, allowance: Allowance) -> Standin
     return standing
 
 
-def _tried(standing: Standing, law: Law, allowance: Allowance, refit_above: float = 0) -> Standing:
+def _tried(standing: Standing, law: Law, allowance: Allowance, refit: tuple[float, float] = (0, math.inf)) -> Standing:
     task = standing.task
     allowance = allowance.at_most(max(_ONE_FAMILY * task.effort, task.pilot_draws))
-    refit = refit_above, math.inf
     return standing.after(pilots.adapted(task, standing.found.aim, law, standing.trials, allowance, refit))
 
 
@@ -93,7 +93,7 @@ def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowanc
         if can_judge and standing.variance_of_law(law) > guesses.leeway(task) * least:
             return standing
         if task.in_a_hurry and least < _RESOLVED:  # It has just been refitted.
-            return _tried(standing, law, allowance, refit_above=_RESOLVED)
+            return _tried(standing, law, allowance, refit=(_RESOLVED, math.inf))
     return _tried(standing, law, allowance)
 
 

@@ -8,17 +8,8 @@ import numpy as np
 from jaxis.engine.hosted.gain import SOBOL_POWER
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.fit import flow
-from jaxis.solver.laws import (
-    Defended,
-    Ellipsoids,
-    Gaussian,
-    Law,
-    Sample,
-    clustering,
-    cube_normals,
-    ellipsoids,
-    marginals,
-)
+from jaxis.solver.laws import Defended, Ellipsoids, Gaussian, Law, Sample, clustering, ellipsoids, marginals
+from jaxis.solver.laws.cube_normals import guess as cube_normals
 from jaxis.solver.search.found import Found
 from jaxis.solver.task import Task
 
@@ -79,7 +70,7 @@ def _best_mixture(standing: Standing) -> Ellipsoids | None:
 
 def normals_on_cube(standing: Standing, sample: Sample) -> Law | None:
     best = _best_mixture(standing) or standing.found.modes
-    return cube_normals.guess(sample, best) if best is not None and _is_integral_on_cube(standing.task) else None
+    return cube_normals(sample, best) if best is not None and _is_integral_on_cube(standing.task) else None
 
 
 def marginals_on_cube(standing: Standing, sample: Sample) -> Law | None:
@@ -147,7 +138,5 @@ def _may_fail_unseen(standing: Standing, modes: int) -> bool:
     law, n = standing.best.law, standing.task.final_draws
     best = _mixture_in(law)
     curved = not standing.task.space.proper and best is not None and len(best.parts) >= modes + _EXTRA_PARTS
-    mostly_bias = (
-        standing.best.rival is None and n * standing.reach(law, n).missing ** 2 > standing.variance_of_best / 2
-    )
-    return standing.found.has_neck or curved or mostly_bias
+    bias = n * standing.reach(law, n).missing ** 2 if standing.best.rival is None else 0
+    return standing.found.has_neck or curved or bias > standing.variance_of_best / 2

@@ -86,10 +86,8 @@ def _at_knots(shape: tuple[int, ...], segment: np.ndarray, through: np.ndarray, 
     """Each point's weight, shared out between the two knots around it on each axis."""
     d, count = shape
     left, onwards = (segment + segment // (count - 1)).ravel(), weights * through.clip(0, 1)
-    totals = np.bincount(left, (weights - onwards).ravel(), d * count) + np.bincount(
-        left + 1, onwards.ravel(), d * count
-    )
-    return totals.reshape(shape)
+    totals = np.bincount(left, (weights - onwards).ravel(), d * count)
+    return (totals + np.bincount(left + 1, onwards.ravel(), d * count)).reshape(shape)
 
 
 def _spread(masses: np.ndarray) -> np.ndarray:

@@ -33,8 +33,8 @@ _MOST_PILOTS = 10
 """A law that still gains after so many is better left to another family."""
 _ENOUGH, _ENOUGH_PER_AXIS = 50, 4
 """The effective points that a refit needs before its gain, or the lack of one, can be believed."""
-_FITS_WELL = 0.02
-"""A relative variance that another pilot would only polish."""
+_FITS_WELL, _SOUND = 0.02, 10.0
+"""Relative variances: one that another pilot would only polish, and the most that one pilot run can vouch for."""
 
 
 class Trial(NamedTuple):
@@ -67,7 +67,8 @@ class Trial(NamedTuple):
     def suffices(self, task: Task, correction: float = 1) -> bool:
         """Whether it soon meets the tolerance, if its error is so many times what it showed."""
         trifling = _TRIFLING[task.in_a_hurry] * (_PLAIN_SPEED if self.is_plain and task.in_a_hurry else 1)
-        return task.frugal and self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
+        trusted = task.frugal and (self.is_plain or self.variance < _SOUND)
+        return trusted and self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
 
 
 class Trials(NamedTuple):
@@ -100,9 +101,8 @@ def piloted(task: Task, aim: Aim, law: Law, most: int, trials: Trials) -> Trials
     log_h = aim.log_h(points)
     log_weights = np.where(log_h == -np.inf, log_h, log_h - log_q + log_factors) - math.log(plan.n)
     variance = relative_variance(log_weights, log_factors - math.log(plan.n), task.effort)
-    trial = Trial(
-        law, evaluator, plan.n, float(log_sum(log_weights)), variance, *ledger.variances(), _excess(task, ledger)
-    )
+    log_integral = float(log_sum(log_weights))
+    trial = Trial(law, evaluator, plan.n, log_integral, variance, *ledger.variances(), _excess(task, ledger))
     return Trials((*trials.each, trial), trials.pool.added(law, points, log_q, log_factors))
 
 

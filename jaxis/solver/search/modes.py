@@ -137,7 +137,7 @@ def _climb(task: Task, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tu
     # Where the function is level, as an indicator is, the slope is only that of the coordinates' own density.
     level = task.space.proper & np.isclose(points.slope, -points.z, rtol=_LEVEL).all(1)
     points = points[(aim.log_h(points) > -np.inf) & ~level]
-    steps, turns = np.zeros((2, _MEMORY, *points.z.shape))
+    steps, turns = np.zeros((2, min(_MEMORY, 2 * task.dimension), *points.z.shape))
     variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), TINY**0.5)
     length, active = np.ones(len(points)), np.ones(len(points), bool)
     reserve = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)  # For the Hessians.

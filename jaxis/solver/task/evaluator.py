@@ -71,8 +71,9 @@ class Evaluator:
         self.widened = float_type() != self.dtype
         with self.precision():
             self.problem = in_float64(self._given) if self.widened else self._given
-            self._use_chart(self._chart_of(self.problem))
-            self.dimension = remembered(chart_width, self.chart or self.problem.target)
+            chart = self._chart_of(self.problem)
+            self.dimension = remembered(chart_width, chart or self.problem.target)
+            self._use_chart(chart)
             point_like, self.self_normalized = remembered(_of_target, self.problem.target)
             survey = compiled.surveyed(self._program, self._types)
         if self.widened and survey.has_fixed_key:
@@ -120,17 +121,12 @@ class Evaluator:
         self.chart, self._box = chart, None
         if isinstance(chart, LogBox):
             self._box = _HostBox._make(**{name: on_host(vars(chart)[name]) for name in chart._fields})
-            self._first, self._last = (
-                inward(self._box.low.astype(self.dtype), 1),
-                inward(self._box.high.astype(self.dtype), -1),
-            )
+            self._first = inward(self._box.low.astype(self.dtype), 1)
+            self._last = inward(self._box.high.astype(self.dtype), -1)
         self._leaves, structure = jax.tree.flatten((self.problem, None if self._box else chart))
         self._program = Program(structure, self._box is not None, self.widened)
-
-    @property
-    def _types(self) -> tuple[jax.ShapeDtypeStruct, ...]:
         types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self._leaves]
-        return *types, jax.ShapeDtypeStruct((self.dimension,), self.dtype)
+        self._types = *types, jax.ShapeDtypeStruct((self.dimension,), self.dtype)
 
     def with_chart(self, chart: Distribution | None) -> "Evaluator":
         twin = copy.copy(self)
