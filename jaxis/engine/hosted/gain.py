@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MARGIN = 1.35
+MARGIN = 1.5
 """A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
 SOBOL_POWER = 1.5
 """Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""

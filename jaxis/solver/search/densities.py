@@ -55,7 +55,7 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
     if has_slopes and found.log_error > _LOST:
         found = _rescued(task, found)
     arrived = found.log_error < _SETTLED and (task.has_ample_walkers or climbed.settled)
-    return _held_against(task, found._replace(thorough=found.thorough or arrived), climbed)
+    return _held_against(task, found, climbed)._replace(thorough=found.thorough or arrived)
 
 
 def _unseen_by(look: Cloud | None, aim: Aim, climbed: modes.Climbed) -> bool:
@@ -104,7 +104,7 @@ def _held_against(task: Task, found: Found, climbed: modes.Climbed) -> Found:
         known = modes.from_strays(task, found.aim, known, found.particles.points.z)
         found = found._replace(modes=_as_mixture(known))
     lone = [mode.law for mode in known if mode.meetings <= _BY_LUCK and not found.particles_at(mode.law)]
-    return found._replace(lone_modes=tuple(lone))
+    return found._replace(lone_modes=() if found.thorough else tuple(lone))  # The look met them, if it was whole.
 
 
 def _as_mixture(known: tuple[modes.Mode, ...]) -> Ellipsoids:
