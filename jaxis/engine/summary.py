@@ -83,9 +83,12 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
         }
 
     hit = means.hit | means.hit[complexes.partners(form.value)] if complexes.has_complex(form.value) else means.hit
+    resolution = xp.abs(means.value) * eps / 2
+    if xp is np:  # Unlike a CPU's kernels, the host keeps values below the least normal float, with fewer digits.
+        resolution = np.maximum(resolution, np.minimum(np.abs(means.value), np.finfo(float_type()).smallest_subnormal))
     flat = {
         "value": means.value,
-        "stderr": xp.maximum(times_power_of_two(means.error, means.exponent), xp.abs(means.value) * eps / 2),
+        "stderr": xp.maximum(times_power_of_two(means.error, means.exponent), resolution),
         "log_value": means.log_value,
         "rel_stderr": xp.where(means.hit, xp.maximum(means.relative_error, eps / 2), xp.inf),
     }

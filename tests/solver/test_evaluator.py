@@ -115,3 +115,8 @@ def test_a_host_function_gets_only_the_points_that_are_counted(key, dimension, b
     result = jx.solve(key, jx.Probability(score, jx.Normal(np.zeros(dimension), 1), 4), budget=budget)
     assert_estimates(result, stats.norm.sf(4), 0.02)
     assert sum(calls) == result.evaluations <= budget
+
+
+def test_a_value_below_the_least_normal_float_keeps_an_error():
+    result = solved(jx.Integral(lambda x: x - 100, 0, 1, log=True))
+    assert abs(float(result.value) - math.exp(-100) * math.expm1(1)) <= float(result.stderr) < 2e-45
