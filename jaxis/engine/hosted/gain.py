@@ -7,6 +7,8 @@ import numpy as np
 
 MARGIN = 1.5
 """A run aims this far below the tolerance, so that whether it is kept hardly depends on its draws."""
+_LONG, _LONG_MARGIN = 2**18, 1.3
+"""After so many draws the error is better known, and the estimate no longer leans on it."""
 SOBOL_POWER = 1.5
 """Over the dimension, this is about the power of the draws that Sobol points gain on a law that they suit."""
 _RESOLVING = 16
@@ -43,5 +45,6 @@ class Gain(NamedTuple):
 
     def draws_needed(self, excess: float) -> float:
         """To bring the run's error down by that factor."""
-        excess = min(MARGIN * excess * math.exp(self._doubtful.min() / 4), _MOST_EXCESS)
+        margin = _LONG_MARGIN if self.n >= _LONG else MARGIN * math.exp(self._doubtful.min() / 4)
+        excess = min(margin * excess, _MOST_EXCESS)
         return self.n * excess ** (2 / (1 + self.powers.min()))

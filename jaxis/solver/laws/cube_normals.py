@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from jaxis.core.arrays import TINY
 from jaxis.distributions.cut_normals import CutNormals
+from jaxis.distributions.gaussian import log_standard
 from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.laws.ellipsoids import Ellipsoids, widening
 from jaxis.solver.laws.law import MOST_CHANGE, AlongAxes, Defended, Law, Pull, plural, responsibilities
@@ -19,6 +20,8 @@ _MOST_OUTSIDE = 4.0
 """How many widths past a wall a centre may lie, with its mass inside still well resolved."""
 _MOST_PARTS = 16
 """A mixture of more is following a curve, which upright components cannot."""
+_UPRIGHT = 0.1
+"""The log variance that ignoring a peak's correlations may cost."""
 _LEAST_VARIANCE = 1e-12
 """Keeps a ratio of variances finite."""
 
@@ -65,6 +68,20 @@ def guess(sample: Sample, mixture: Ellipsoids) -> Defended | None:
     if len(parts) > _MOST_PARTS or np.median(variance) < _NARROWEST**2:
         return None
     return Defended(_within_limits(mean, np.sqrt(variance), parts.sum(1) / parts.sum()), _guards)
+
+
+def at_modes(modes: Ellipsoids) -> Defended | None:
+    """The same Laplace approximations in the box's own coordinates. None unless each is an upright peak there too."""
+    z = np.array([part.loc for part in modes.parts])
+    precisions = [part.inverse.T @ part.inverse for part in modes.parts]
+    stiffness = np.array([np.diag(each) for each in precisions])
+    tilts = [np.log(np.diag(each)).sum() - np.linalg.slogdet(each)[1] for each in precisions]
+    # The probit's own curvature comes off, and its slope moves the top.
+    slope, curvature = np.exp(log_standard(z[..., None])), stiffness - 1 - z**2
+    scale = slope / np.sqrt(curvature)
+    if len(z) > _MOST_PARTS or max(tilts) > _UPRIGHT or not np.all(scale > _NARROWEST):
+        return None
+    return Defended(_within_limits(ndtr(z) + z * slope / curvature, scale, modes.weights), _guards)
 
 
 def _guards(core: CubeNormals) -> list[Law]:

@@ -21,7 +21,7 @@ _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 """More groups measure a point set's gain better, while smaller ones have less of it to measure."""
 _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
-_TRIFLING, _PLAIN_SPEED = {True: 2**14, False: 2**12}, 4
+_TRIFLING, _PLAIN_SPEED = {True: 2**14, False: 2**12}, 8
 """The draws that cost as much as more fitting would, in a hurry and not. With no proposal they are quicker."""
 _STEEPNESS, _ROUGH = 10.0, 0.02
 """A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxis.core.arrays import effective_size, log_sum, shares
-from jaxis.solver.laws import Ellipsoids, ellipsoids
+from jaxis.solver.laws import Ellipsoids, Law, cube_normals, ellipsoids
 from jaxis.solver.runs import pilots
 from jaxis.solver.search import modes, smc, variational
 from jaxis.solver.search.found import Found
@@ -48,7 +48,8 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
         agreed = all(mode.meetings > 1 for mode in climbed.modes)
         dear = far or (agreed and task.dimension > _MANY_DIMENSIONS)
         if dear or (thrifty and climbed.settled) or task.walkers < _ENOUGH_WALKERS:
-            found, convinced = tried(task, found, mixture, _CONVINCING if dear else _NEAR_GAUSSIAN)
+            law = cube_normals.at_modes(mixture) if task.space.is_cube else None
+            found, convinced = tried(task, found, law or mixture, _CONVINCING if dear else _NEAR_GAUSSIAN)
             if convinced:
                 return found._replace(thorough=found.thorough or climbed.settled)
     found = tempered(task, found)
@@ -65,9 +66,9 @@ def _unseen_by(look: Cloud | None, aim: Aim, climbed: modes.Climbed) -> bool:
     return any(mode.log_mass > least and not mode.law.holds(look.points.z, _WHOLE).any() for mode in climbed.modes)
 
 
-def tried(task: Task, found: Found, mixture: Ellipsoids, bar: float = _CONVINCING) -> tuple[Found, bool]:
+def tried(task: Task, found: Found, start: Law, bar: float = _CONVINCING) -> tuple[Found, bool]:
     """With pilot runs from a start; and whether they leave nothing to explore, with a variance below the `bar`."""
-    law = ellipsoids.defended(mixture, task.space, task.evaluator.event)
+    law = ellipsoids.defended(start, task.space, task.evaluator.event) if isinstance(start, Ellipsoids) else start
     allowance = task._replace(reserved=0).allow(max(_TRYING, _TRYING_PILOTS * task.pilot_draws / task.effort))
     trials = pilots.adapted(task, found.aim, law, found.trials, allowance, (bar * task.frugal, _HOPELESS))
     if len(trials.each) == len(found.trials.each):

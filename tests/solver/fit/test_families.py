@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from support import assert_estimates
+from support import assert_estimates, task_of
 
 import jaxis as jx
 from jaxis import gallery
+from jaxis.solver.laws import cube_normals, ellipsoids
+from jaxis.solver.look import first_aim
+from jaxis.solver.search import modes
 
 
 def assert_serves_other_verbs(result, problem, exact, cap, path):
@@ -72,3 +75,12 @@ def test_a_branch_that_splitting_lost_is_found_without_gradients(key):
     result = jx.solve(key, problem, budget=100_000)
     assert_estimates(result, 1 - (1 - math.erfc(4.5 / 2**0.5) / 2) ** 50, 0.003)
     assert "50 design points" in result.method
+
+
+def test_a_mode_in_normal_coordinates_gives_the_peak_on_the_box():
+    problem = jx.Integral(lambda x: jnp.exp(-jnp.sum(((x - np.array([0.2, 0.9])) / 0.1) ** 2) / 2), [0, 0], 1)
+    task = task_of(problem, 30_000)
+    with np.errstate(all="ignore"):
+        (mode,) = modes.find(task, first_aim(task.evaluator), None).modes
+    law = cube_normals.at_modes(ellipsoids.evenly([mode.law])).core.law
+    np.testing.assert_allclose([law.loc[0], law.scale[0]], [[0.2, 0.9], [0.1, 0.1]], atol=0.01)
