@@ -5,7 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from jaxis.core.arrays import Array, namespace, product, squared_length
+from jaxis.core.arrays import Array, namespace, product
 from jaxis.core.linalg import inverse_lower
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Scalar, Tree
@@ -38,14 +38,11 @@ class Ellipsoid(Affine):
     def _colour(self, z: jax.Array) -> jax.Array:
         return product(z, self.lower.T)
 
-    def _inverse(self) -> Array:
-        return inverse_lower(self.lower)
+    def _whiten(self, offset: jax.Array) -> jax.Array:
+        return product(offset, inverse_lower(self.lower).T)
 
-    def _whiten(self, offset: Array) -> Array:
-        return product(offset, self._inverse().T)
-
-    def _log_det(self) -> Array:
-        return namespace(self.lower).log(self.lower.diagonal()).sum()
+    def _log_det(self) -> jax.Array:
+        return jnp.sum(jnp.log(jnp.diag(self.lower)))
 
     def _draw(self, noise: Noise) -> jax.Array:
         if self.tail is None:
@@ -57,7 +54,7 @@ class Ellipsoid(Affine):
         return x, self._log_density(x)
 
     def _log_density(self, x: jax.Array) -> jax.Array:
-        return log_height(squared_length(self._whiten(x - self.loc)), self.tail, x.shape[-1]) - self._log_det()
+        return log_height(jnp.sum(self._whiten(x - self.loc) ** 2), self.tail, x.size) - self._log_det()
 
     def _coordinates(self) -> dict[str, jax.Array]:
         return jax.tree.map(jnp.zeros_like, {name: vars(self)[name] for name in self._fields})
