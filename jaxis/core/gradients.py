@@ -4,17 +4,11 @@ Draws are held fixed, so a target's parameters act through the weights. That is 
 indicator. Only when the limits of the domain move do the draws move with them.
 """
 
-import re
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxis.core.pytree import Tree
-
-_JUMPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_CONTINUOUS = re.compile(r"jax.(_src.(scipy.special|nn.functions)\.py|.*\b_interp$)")
-"""The parts of JAX whose functions branch, but have no jump: matched against "file function"."""
 
 
 def follow_limits(x: Tree, low: Tree, high: Tree) -> tuple[Tree, jax.Array]:
