@@ -13,15 +13,16 @@ from common import Row, Tables, geometric_mean, main, root_mean_square, side_by_
 import jaxis
 from jaxis.problems import Scored
 from jaxis.solver.estimate import estimate, final
-from jaxis.solver.fit import fit, flow, flow_start, guesses, rivals
+from jaxis.solver.fit import fit, flow, flow_start, guesses, rivals, tiles
 from jaxis.solver.laws import clustering, ellipsoids
 from jaxis.solver.runs import Pool
-from jaxis.solver.search import design_points, modes, samples, smc, variational
+from jaxis.solver.search import corners, design_points, modes, samples, smc
 
 NAMES = [
     *("two-bumps", "ball-20", "three-peaks-6", "product-peak-6", "circles", "asian-call", "latent-bits"),
     *("RP107", "four-branch", "RP54", "largest-50", "lognormal-sum-10", "portfolio-101", "bowl-100"),
     *("regression", "two-modes", "funnel-10", "rosenbrock-9", "log-gamma-10", "mixture-means-3", "powers-4"),
+    *("five-of-40", "brownian-32", "turned-rosenbrock-5"),
 ]
 """One or two of each kind."""
 
@@ -40,15 +41,17 @@ def no_regressions(sample: Any, blocks: Any, _: Any) -> tuple[np.ndarray, ...]:
 PARTS = {
     "climbs to modes": Part(modes, "find", lambda *_, **__: modes.Climbed()),
     "tempered particles": Part(smc, "temper"),
-    "the variational rescue": Part(variational, "particles"),
     "design points": Part(design_points, "find"),
     "the true size of an event's sample": Part(samples, "_worth_of", lambda _, __, ___, w: w.sum() ** 2 / (w @ w)),
     "splitting components": Part(clustering, "grown", lambda sample, *_: ellipsoids.evenly([sample.gaussian()])),
     "truncated normals": Part(guesses, "normals_on_cube"),
     "marginals on the box": Part(guesses, "marginals_on_cube"),
     "marginals of the normals": Part(guesses, "product_of_marginals"),
+    "tiles": Part(tiles, "laid"),
     "the flow": Part(flow, "trained"),
     "the flow's first regressions": Part(flow_start, "_regressions", no_regressions),
+    "corners": Part(corners, "find"),
+    "products of tilted inputs": Part(guesses, "tilted_inputs"),
     "the target's own family": Part(rivals, "_own_family"),
     "refits on the pool": Part(Pool, "polished", lambda _, __, law, ___: law),
     "aiming Sobol points": Part(ellipsoids, "_outwards", lambda _, normals: normals),

@@ -18,8 +18,8 @@ import scipy.stats
 from common import Row, Tables, main, peak_megabytes, quieten, root_mean_square, side_by_side, summary
 
 import jaxis
-from jaxis.gallery import failures, posteriors, ridges
-from jaxis.problems import Problem
+from jaxis.gallery import failures, frontier, posteriors, ridges
+from jaxis.problems import Integral, Problem
 
 EVIDENCE, EVENTS, INTEGRALS = (list(module.BUILDERS) for module in (posteriors, failures, ridges))
 BLACK_BOXES = ["largest-50", "oscillator-200", "radius-50"]
@@ -28,7 +28,7 @@ _MOST_DYNESTY_DIMENSIONS = 20
 
 
 def budget_of(name: str, quick: bool) -> int:
-    return (100_000 if name in EVENTS else 500_000) // (50 if quick else 1)
+    return (500_000 if isinstance(jaxis.gallery.get(name).problem, Integral) else 100_000) // (50 if quick else 1)
 
 
 def log_errors(name: str, values: list[float], log_values: list[float]) -> np.ndarray:
@@ -86,6 +86,18 @@ def disguised(name: str, quick: bool) -> Row:
     return scored(name, changed, 1 if quick else 4, quick)[0]
 
 
+def on_frontier(name: str, quick: bool) -> Row:
+    row, times = scored(name, jaxis.gallery.get(name).problem, 1 if quick else 4, quick)
+    jax.clear_caches()
+    return row | {"seconds": float(np.median(times))}
+
+
+def frontier_tables(quick: bool) -> Tables:
+    rows = side_by_side(functools.partial(on_frontier, quick=quick), list(frontier.BUILDERS)[: 1 if quick else None])
+    shown = ("problem", "jaxis RMSE", "flagged", "silently wrong", "usual method", "seconds")
+    return {"frontier": [{column: row[column] for column in shown} for row in rows]}
+
+
 def with_peer(name: str, quick: bool) -> Row:
     if name in EVIDENCE and len(jaxis.gallery.get(name).problem.low) > _MOST_DYNESTY_DIMENSIONS:
         return {}
@@ -134,7 +146,9 @@ def measure(quick: bool) -> Tables:
     }
     shown = ("problem", "jaxis RMSE", "flagged", "usual method", "repeat, s", "peer", "peer RMSE")
     brief = [{column: row.get(column, "") for column in shown} for row in rows]
-    return {"field": brief, "field in full": rows, "disguised": others, "summary": summary(figures)}
+    return {"field": brief, "field in full": rows, "disguised": others, "summary": summary(figures)} | frontier_tables(
+        quick
+    )
 
 
 if __name__ == "__main__":

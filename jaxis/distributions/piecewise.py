@@ -52,7 +52,7 @@ class Piecewise(Distribution):
         starts = xp.concatenate([xp.zeros_like(each[..., :1]), xp.cumsum(each, -1)[..., :-1]], -1)
         upper, axes = folded < 0, xp.arange(d)
         first = ((upper * len(self.weights) + layer[..., None]) * d + axes) * count
-        found = stage(lambda: _search(starts, first, count, abs(folded)))
+        found = stage(lambda: last_at_most(starts, first, count, abs(folded)))
         start, mass = _looked_up(starts, each, found, stage)
         rise, growth = _looked_up(rises, xp.expm1(rises), found, stage)
         through = xp.minimum(_log1p(xp.clip((abs(folded) - start) / mass, 0, 1) * growth) / rise, 1)
@@ -91,7 +91,7 @@ def located(centre: Array, unit: Array, knots: Array, x: Array) -> tuple[Array, 
     """A point's segments, how far through each it lies, and log |dx/dt|, which is infinite past the last knots."""
     xp, (d, count) = namespace(x), knots[:, 1:].shape
     t = xp.arcsinh((x - centre) / unit)
-    segment = _search(knots[:, :-1], xp.arange(d) * count, count, t)
+    segment = last_at_most(knots[:, :-1], xp.arange(d) * count, count, t)
     through = (t - _at(knots[:, :-1], segment)) / _at(xp.diff(knots), segment)
     outside = _row_sums(1.0 * (abs(through - 1 / 2) > 1 / 2 + _ROUNDING)) > 0
     return segment, through, xp.where(outside, xp.inf, _row_sums(xp.log(xp.cosh(t) * unit)))
@@ -124,7 +124,7 @@ def _interpolated(at_knots: Array, segment: Array, through: Array, stage: Stage)
     return start + through * rise
 
 
-def _search(table: Array, first: Array, count: int, value: Array) -> Array:
+def last_at_most(table: Array, first: Array, count: int, value: Array) -> Array:
     """The last of `count` rising entries from `first` on that is at most `value`, or else the first."""
     found = first
     while count > 1:

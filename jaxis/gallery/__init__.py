@@ -10,13 +10,13 @@ import jax
 
 from jaxis.core import checks
 from jaxis.core.pytree import float_type
-from jaxis.gallery import evidence, failures, integrals, posteriors, rare_events, ridges, worked
+from jaxis.gallery import evidence, failures, frontier, integrals, posteriors, rare_events, ridges, worked
 from jaxis.gallery.example import Example
 
 __all__ = ["Example", "get", "names"]
 
 _TEXTBOOK = worked.BUILDERS | integrals.BUILDERS | rare_events.BUILDERS | evidence.BUILDERS
-_FIELD = posteriors.BUILDERS | failures.BUILDERS | ridges.BUILDERS
+_FIELD = posteriors.BUILDERS | failures.BUILDERS | ridges.BUILDERS | frontier.BUILDERS
 """These are for `solve`, and have no start that `tune` can be expected to get far from."""
 _BUILDERS = _TEXTBOOK | _FIELD
 

@@ -20,18 +20,18 @@ from jaxis.gallery.example import Example
 from jaxis.problems import Probability
 
 
-def _event(description: str, score: Callable[[jax.Array], jax.Array], d: int, level: float, exact: float) -> Example:
+def event(description: str, score: Callable[[jax.Array], jax.Array], d: int, level: float, exact: float) -> Example:
     target = Normal(np.zeros(d), 1.0)
     return Example(description, Probability(score, target, level), exact, target)
 
 
 def largest(d: int) -> Example:
     exact = -math.expm1(d * scipy.special.log_ndtr(4.5))
-    return _event(f"a series system with {d} separate ways to fail", jnp.max, d, 4.5, exact)
+    return event(f"a series system with {d} separate ways to fail", jnp.max, d, 4.5, exact)
 
 
 def walk() -> Example:
-    return _event("a random walk of 100 steps crosses a barrier", lambda x: jnp.cumsum(x).max(), 100, 45, 5.3040e-6)
+    return event("a random walk of 100 steps crosses a barrier", lambda x: jnp.cumsum(x).max(), 100, 45, 5.3040e-6)
 
 
 def oscillator() -> Example:
@@ -43,28 +43,29 @@ def oscillator() -> Example:
     def peak(noise: jax.Array) -> jax.Array:
         return jnp.abs(product(noise, responses.T)).max()
 
-    return _event("first passage of an oscillator under 200 steps of white noise", peak, 200, 4.8, 7.8445e-5)
+    return event("first passage of an oscillator under 200 steps of white noise", peak, 200, 4.8, 7.8445e-5)
 
 
 def radius() -> Example:
     level = scipy.special.chdtri(50, 1e-6)
-    return _event("the radius of 50 normals, so every direction fails alike", lambda x: jnp.sum(x**2), 50, level, 1e-6)
+    return event("the radius of 50 normals, so every direction fails alike", lambda x: jnp.sum(x**2), 50, level, 1e-6)
 
 
 def lognormal_sum() -> Example:
-    return _event("ten lognormal claims pass 200, by one large jump", lambda x: jnp.exp(x).sum(), 10, 200, 9.1222e-7)
+    return event("ten lognormal claims pass 200, by one large jump", lambda x: jnp.exp(x).sum(), 10, 200, 9.1222e-7)
 
 
-def portfolio() -> Example:
+def portfolio(obligors: int, most: int, loading: float, exact: float) -> Example:
     def defaults(x: jax.Array) -> jax.Array:
-        return jnp.sum(0.4 * x[0] + math.sqrt(0.84) * x[1:] > 2.3)
+        return jnp.sum(loading * x[0] + math.sqrt(1 - loading**2) * x[1:] > 2.3)
 
-    return _event("over 30 of 100 obligors default: a count, with no gradient", defaults, 101, 30.5, 5.726271e-6)
+    description = f"over {most} of {obligors} obligors default: a count, with no gradient"
+    return event(description, defaults, obligors + 1, most + 0.5, exact)
 
 
 def bowl() -> Example:
     """otbenchmark's RP63."""
-    return _event(
+    return event(
         "one input above a paraboloid in 99", lambda x: x[0] - 0.1 * jnp.sum(x[1:] ** 2), 100, -4.5, 3.769436e-4
     )
 
@@ -76,6 +77,6 @@ BUILDERS: dict[str, Callable[[], Example]] = {
     "oscillator-200": oscillator,
     "radius-50": radius,
     "lognormal-sum-10": lognormal_sum,
-    "portfolio-101": portfolio,
+    "portfolio-101": functools.partial(portfolio, 100, 30, 0.4, 5.726271e-6),
     "bowl-100": bowl,
 }

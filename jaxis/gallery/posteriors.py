@@ -18,7 +18,7 @@ from jaxis.gallery.example import Example
 from jaxis.problems import Integral
 
 
-def _evidence(
+def evidence(
     description: str,
     log_density: Callable[[jax.Array], ArrayLike],
     d: int,
@@ -41,14 +41,14 @@ def schools() -> Example:
         levels = norm.logpdf(groups, mean, spread) + norm.logpdf(effects, groups, errors)
         return half_cauchy + norm.logpdf(mean, 0, 5) + levels.sum()
 
-    return _evidence("the eight schools, centred", log_joint, 10, -31.31134735, low=[0] + [-np.inf] * 9)
+    return evidence("the eight schools, centred", log_joint, 10, -31.31134735, low=[0] + [-np.inf] * 9)
 
 
 def funnel() -> Example:
     def log_density(x: jax.Array) -> ArrayLike:
         return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
 
-    return _evidence("Neal's funnel in 10 dimensions", log_density, 10, 0)
+    return evidence("Neal's funnel in 10 dimensions", log_density, 10, 0)
 
 
 def shells() -> Example:
@@ -57,7 +57,7 @@ def shells() -> Example:
     def log_density(x: jax.Array) -> ArrayLike:
         return logsumexp(norm.logpdf(jnp.linalg.norm(x - centres, axis=1), 2, 0.1)) - 10 * math.log(12)
 
-    return _evidence("two thin shells in 10 dimensions", log_density, 10, -14.59049107, -6, 6)
+    return evidence("two thin shells in 10 dimensions", log_density, 10, -14.59049107, -6, 6)
 
 
 def log_gamma() -> Example:
@@ -74,7 +74,7 @@ def log_gamma() -> Example:
         modes = logsumexp(skewed(x[0] - thirds)) + logsumexp(even(x[1] - thirds)) - math.log(4)
         return modes + skewed(x[2:6] - 2 / 3).sum() + even(x[6:] - 2 / 3).sum()
 
-    return _evidence("four narrow, skewed modes in 10 dimensions", log_density, 10, 0, -1, 2)
+    return evidence("four narrow, skewed modes in 10 dimensions", log_density, 10, 0, -1, 2)
 
 
 def rosenbrock() -> Example:
@@ -85,7 +85,7 @@ def rosenbrock() -> Example:
         chains = norm.logpdf(squares, root**2, 0.1) + norm.logpdf(fourths, squares**2, 0.1)
         return norm.logpdf(root, 1, 0.5) + chains.sum()
 
-    return _evidence("four curved chains from one coordinate", log_density, 9, 0)
+    return evidence("four curved chains from one coordinate", log_density, 9, 0)
 
 
 def _poisson(counts: np.ndarray, log_rates: jax.Array) -> jax.Array:
@@ -102,7 +102,7 @@ def random_effects() -> Example:
         prior = norm.logpdf(mean, 0, 2) + norm.logpdf(log_spread) + norm.logpdf(groups, mean, jnp.exp(log_spread)).sum()
         return prior + _poisson(counts, groups)
 
-    return _evidence("counts with a random effect for each of 50 groups", log_joint, 52, -25.65223979)
+    return evidence("counts with a random effect for each of 50 groups", log_joint, 52, -25.65223979)
 
 
 def mixture_means() -> Example:
@@ -112,7 +112,7 @@ def mixture_means() -> Example:
         each = logsumexp(norm.logpdf(data[:, None], means, 0.4), 1) - math.log(3)
         return norm.logpdf(means, 0, 5).sum() + each.sum()
 
-    return _evidence("the means of three clusters, whose labels can be swapped", log_joint, 3, -25.62331215)
+    return evidence("the means of three clusters, whose labels can be swapped", log_joint, 3, -25.62331215)
 
 
 def wells() -> Example:
@@ -122,7 +122,7 @@ def wells() -> Example:
         double, single = x[::2], x[1::2]
         return jnp.sum(double / 2 + 6 * double**2 - double**4 - single**2 / 2)
 
-    return _evidence("a double well in 8 of 16 coordinates, so 256 modes", log_density, 16, 82.34783766)
+    return evidence("a double well in 8 of 16 coordinates, so 256 modes", log_density, 16, 82.34783766)
 
 
 def state_space() -> Example:
@@ -135,7 +135,7 @@ def state_space() -> Example:
         first = norm.logpdf(x[0], 0, noise / math.sqrt(1 - memory**2))
         return first + norm.logpdf(x[1:], memory * x[:-1], noise).sum() + _poisson(counts, x)
 
-    return _evidence("100 counts whose log rate is autoregressive", log_joint, 100, -99.31136882)
+    return evidence("100 counts whose log rate is autoregressive", log_joint, 100, -99.31136882)
 
 
 def wide_regression() -> Example:
@@ -149,7 +149,7 @@ def wide_regression() -> Example:
     def log_joint(b: jax.Array) -> ArrayLike:
         return norm.logpdf(b).sum() + norm.logpdf(y, product(b, design.T), noise).sum()
 
-    return _evidence("a linear model with 200 correlated columns", log_joint, d, log_evidence)
+    return evidence("a linear model with 200 correlated columns", log_joint, d, log_evidence)
 
 
 def eggbox() -> Example:
@@ -158,7 +158,7 @@ def eggbox() -> Example:
     def log_density(x: jax.Array) -> ArrayLike:
         return (2 + jnp.prod(jnp.cos(x / 2))) ** 5 - 2 * math.log(side)
 
-    return _evidence("18 sharp modes on a square", log_density, 2, 235.85594033, 0, side)
+    return evidence("18 sharp modes on a square", log_density, 2, 235.85594033, 0, side)
 
 
 BUILDERS: dict[str, Callable[[], Example]] = {

@@ -26,7 +26,7 @@ from jaxis.solver.estimate.estimate import estimate
 from jaxis.solver.estimate.final import Run
 from jaxis.solver.estimate.long_run import exported
 from jaxis.solver.fit import fit
-from jaxis.solver.fit.guesses import NEAR_PERFECT, variance_for_flow
+from jaxis.solver.fit.guesses import NEAR_PERFECT, is_curved
 from jaxis.solver.laws import Standard
 from jaxis.solver.look import look
 from jaxis.solver.search import search
@@ -186,7 +186,7 @@ def _in_bent_chart(task: Task, found: Found) -> Task:
 def _calls_for_more(standing: Standing, choice: Choice) -> bool:
     """Whether to start again with a greater effort."""
     task = standing.task
-    if choice.thin or choice.doubtful or (task.frugal and not task.space.proper and variance_for_flow(standing)):
+    if choice.thin or choice.doubtful or (task.frugal and not task.space.proper and is_curved(standing)):
         return True
     if task.tolerance is None:
         return task.budget.total > MOST_EFFORT and choice.variance > NEAR_PERFECT and not standing.suffices

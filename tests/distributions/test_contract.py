@@ -13,6 +13,7 @@ from jaxis.core.pytree import ravel, size, unravel
 from jaxis.distributions.cut_normals import CutNormals
 from jaxis.distributions.ellipsoid import Ellipsoid
 from jaxis.distributions.piecewise import Piecewise, masses
+from jaxis.distributions.tilted import Tilted
 from jaxis.distributions.warped import Box, Stretched, Warped
 
 COV, FACTOR = np.array([[2.0, 0.6], [0.6, 0.5]]), np.array([[1.0, 0.3], [-0.5, 0.8]])
@@ -42,6 +43,11 @@ def layers():
     return Piecewise._make(**{name: jnp.array(value) for name, value in fields.items()})
 
 
+def tilted():
+    chances = [[[0.1, 0.1, 0.3, 0.5]], [[0.4, 0.2, 0.2, 0.2]]]
+    return Tilted._make(reach=jnp.array(2.0, float), chances=jnp.array(chances), weights=jnp.array([0.7, 0.3]))
+
+
 # Each entry: a builder, SciPy's log density if it has one, and a range on each axis that holds the mass.
 LAWS = {
     "Normal": (lambda: jx.Normal(1, 2), stats.norm(1, 2).logpdf, (-15, 17)),
@@ -64,6 +70,7 @@ LAWS = {
     "Gumbel": (lambda: jx.Gumbel(1, 2), stats.gumbel_r(1, 2).logpdf, (-10, 50)),
     "Weibull": (lambda: jx.Weibull(2, 3), stats.weibull_min(2, scale=3).logpdf, (-2, 14)),
     "Pareto": (lambda: jx.Pareto(5, 2), stats.pareto(5, scale=2).logpdf, (0, 32)),
+    "Tilted": (tilted, None, (-8, 8)),
     "Poisson": (lambda: jx.Poisson(0.5), stats.poisson(0.5).logpmf, None),
     "Binomial": (lambda: jx.Binomial(4, 0.7), stats.binom(4, 0.7).logpmf, None),
     "GaussianCopula": (lambda: jx.GaussianCopula([jx.Gumbel(0, 1), jx.Gamma(3, 1)], -0.5), None, (-4, 20)),

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxis.distributions.base import Distribution
 from jaxis.solver.compare.ranking import Standing
-from jaxis.solver.fit import flow, guesses, rivals
-from jaxis.solver.laws import Defended, Law, Sample, Standard, clustering, ellipsoids, planes
+from jaxis.solver.fit import flow, guesses, rivals, tiles
+from jaxis.solver.laws import Defended, Law, Sample, Standard, clustering, ellipsoids, planes, tilts
 from jaxis.solver.runs import pilots
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.samples import sample_of
@@ -21,15 +21,17 @@ _PLANES_SUFFICE, _FEW_DIMENSIONS = 1.0, 3
 """Below this relative variance design points need no rival, except in so few dimensions that rivals are cheap."""
 _RESOLVED = 15.0
 """Above this relative variance the pilot runs so far cannot judge a new law, and it needs its own."""
+_FLOW_PER_AXIS = 0.01
+"""Tiles with a smaller relative variance leave a flow too little to gain for the time that it takes."""
 _STRAY_WORTH = 0.5
 """What a particle is worth in independent points, among the few that a law leaves out."""
 
 
 def fit(task: Task, found: Found, given: Distribution | None = None) -> Standing:
     """`given` is the user's proposal, if it cannot be put in the task's coordinates."""
-    standing = Standing(task, found, rivals.entered(task, found.aim, found.trials, given))
+    standing = Standing(task, found, rivals.entered(task, found, given))
     if task.space.searchable:
-        standing = _with_flow(with_families(standing))
+        standing = _along_curves(with_families(standing))
     if not standing.trials.each:  # Whatever is left of the budget, there must be a law to draw from.
         law = Standard(task.dimension) if task.space.proper else guesses.blind(standing)
         standing = standing.after(pilots.piloted(task, found.aim, law, task.pilot_draws // 2, standing.trials))
@@ -49,7 +51,10 @@ def with_families(standing: Standing) -> Standing:
         standing = _tried(standing, planes.defended(found.planes), allowance, refit)
         if standing.suffices or (standing.variance_of_best < _PLANES_SUFFICE and task.dimension > _FEW_DIMENSIONS):
             return standing
-    if found.particles is None and not standing.pool.informs(found.aim):
+    if (corners := found.corners) is not None:
+        standing = _tried(standing, tilts.at_corners(corners.cuts, corners.shares, as_one=corners.countless), allowance)
+    has_particles = found.particles is not None and found.particles.log_integral(found.aim) > -math.inf
+    if not has_particles and not standing.pool.informs(found.aim):
         standing = _tried(standing, guesses.blind(standing), allowance)
     standing = _in_rounds(standing, 1 if prelude else _MOST_ROUNDS, allowance)
     if task.space.proper and not any(each.is_plain for each in standing.trials.each):
@@ -97,13 +102,21 @@ def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowanc
     return _tried(standing, law, allowance)
 
 
-def _with_flow(standing: Standing) -> Standing:
-    task = standing.task
-    to_beat = guesses.variance_for_flow(standing) if flow.affords(task) and not standing.suffices else None
-    if to_beat is None or (sample := sample_of(task, standing.found, standing.pool)) is None:
+def _along_curves(standing: Standing) -> Standing:
+    """Tiles find how far a funnel or a ridge reaches. A flow may then fit it more closely, and serves many at once."""
+    task, aim = standing.task, standing.found.aim
+    if standing.suffices or not guesses.is_curved(standing):
+        return standing
+    sample = sample_of(task, standing.found, standing.pool)
+    if sample and (laid := tiles.laid(task, aim, sample.gaussian(), task.allow(tiles.SHARE))):
+        standing = _tried(standing, ellipsoids.defended(laid, task.space, event=False), task.allow(_ONE_FAMILY))
+        sample = sample_of(task, standing.found, standing.pool)
+    to_beat = guesses.variance_to_beat(standing)
+    if sample is None or standing.suffices or not flow.affords(task) or to_beat < _FLOW_PER_AXIS * task.dimension:
         return standing
     allowance, reserve = task.allow(flow.SHARE), flow.PILOTS * task.pilot_draws
-    law = flow.trained(task, standing.found.aim, sample, allowance._replace(end=allowance.end - reserve), to_beat)
+    training = allowance._replace(end=allowance.end - reserve)
+    law = flow.trained(task, aim, sample, training, max(to_beat, guesses.NEEDS_FLOW))
     return standing if law is None else _tried(standing, law, allowance._replace(end=task.budget.spent + reserve))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxis.engine.hosted.gain import SOBOL_POWER
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.fit import flow
-from jaxis.solver.laws import Defended, Ellipsoids, Gaussian, Law, Sample, clustering, ellipsoids, marginals
+from jaxis.solver.laws import Defended, Ellipsoids, Gaussian, Law, Sample, clustering, ellipsoids, marginals, tilts
 from jaxis.solver.laws.cube_normals import guess as cube_normals
 from jaxis.solver.search.found import Found
 from jaxis.solver.task import Task
@@ -23,13 +23,15 @@ _MOST_EVENT_PARTS = 12
 """An event's sharp edge rewards splitting for ever, and the error hardly gains."""
 _WALKERS_PER_PART = 16
 """For a tolerance, a small effort gets few components, since each slows every draw."""
+_FEW_CAUSES, _MOST_CORRELATED = 8, 300
+"""An event's dimensions: up to the first a mixture does better than products, and past the second it costs too much."""
 _POINTS_PER_AXIS = 30
 """An event's edge is seldom a product, and fewer points would only teach each marginal their noise."""
 _EXTRA_PARTS = 3
 """A mixture that needs this many components beyond its modes is following a curve, and will lose it in the tails."""
 _MANY_MODES = 8
 """A flow would settle on one of them."""
-_NEEDS_FLOW, _NEEDS_FLOW_PER_AXIS = 1.5, 0.03
+NEEDS_FLOW, _NEEDS_FLOW_PER_AXIS = 1.5, 0.03
 """The relative variance that calls for a flow. Training takes longer in more dimensions, and so must promise more."""
 _MOSTLY_HITS = 0.8
 """A flow cannot see where h drops to zero, so it is trained only if this share of draws find mass."""
@@ -86,13 +88,20 @@ def product_of_marginals(standing: Standing, sample: Sample) -> Law | None:
     return marginals.guess(sample, space, guards, on_cube=False)
 
 
+def tilted_inputs(standing: Standing, sample: Sample) -> Law | None:
+    task = standing.task
+    has_many_causes = task.space.discrete or (task.evaluator.event and task.dimension > _FEW_CAUSES)
+    return tilts.guess(sample) if task.space.own and has_many_causes else None
+
+
 def _is_integral_on_cube(task: Task) -> bool:
     return task.space.is_cube and not task.evaluator.event
 
 
 def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
     task = standing.task
-    starved = (task.evaluator.event or task.in_a_hurry) and sample.worth < _POINTS_PER_AXIS * task.dimension
+    wary = task.evaluator.event or task.space.own or task.in_a_hurry
+    starved = wary and sample.worth < _POINTS_PER_AXIS * task.dimension
     if task.dimension > marginals.MOST_DIMENSIONS or starved or awaits_flow(standing):
         return False
     whole = sample.gaussian()
@@ -103,9 +112,11 @@ def _may_be_a_product(standing: Standing, sample: Sample) -> bool:
 
 def families(standing: Standing) -> list[Callable[[Standing, Sample], Law | None]]:
     """Growing a mixture is slow. In a hurry it comes last, since the others may suffice."""
-    others = [normals_on_cube, marginals_on_cube, product_of_marginals]
+    task, others = standing.task, [normals_on_cube, marginals_on_cube, product_of_marginals]
+    if task.space.own and task.evaluator.event and task.dimension > _MOST_CORRELATED:
+        return [tilted_inputs]
     has_start = _best_mixture(standing) or standing.found.modes
-    return [*others, mixture] if has_start and standing.task.in_a_hurry else [mixture, *others]
+    return [tilted_inputs, *([*others, mixture] if has_start and task.in_a_hurry else [mixture, *others])]
 
 
 def blind(standing: Standing) -> Law:
@@ -121,22 +132,22 @@ def awaits_flow(standing: Standing) -> bool:
     return standing.found.has_neck and flow.suits(standing.task, standing.found.aim) and flow.affords(standing.task)
 
 
-def variance_for_flow(standing: Standing) -> float | None:
-    """The relative variance that a flow must promise to beat, or None if none is called for."""
+def is_curved(standing: Standing) -> bool:
+    """Whether tiles or a flow are called for."""
     task, found, cloud = standing.task, standing.found, standing.pool.cloud
     if cloud is None or not standing.trials.each or not flow.suits(task, found.aim):
-        return None
-    modes = 1 if found.modes is None else len(found.modes.parts)
-    if modes >= _MANY_MODES or np.mean(found.aim.log_h(cloud.points) > -np.inf) <= _MOSTLY_HITS:
-        return None
-    to_beat = math.inf if _may_fail_unseen(standing, modes) else standing.variance_of_best
-    return to_beat if to_beat > _NEEDS_FLOW + task.dimension * _NEEDS_FLOW_PER_AXIS else None
+        return False
+    if found.mode_count >= _MANY_MODES or np.mean(found.aim.log_h(cloud.points) > -np.inf) <= _MOSTLY_HITS:
+        return False
+    return variance_to_beat(standing) > NEEDS_FLOW + task.dimension * _NEEDS_FLOW_PER_AXIS
 
 
-def _may_fail_unseen(standing: Standing, modes: int) -> bool:
-    """Whether the best law may fail where pilot runs do not look, so that its variance is no guide."""
-    law, n = standing.best.law, standing.task.final_draws
+def variance_to_beat(standing: Standing) -> float:
+    """The best law's. It is infinite if that law may fail where pilot runs do not look."""
+    law, n, found = standing.best.law, standing.task.final_draws, standing.found
     best = _mixture_in(law)
-    curved = not standing.task.space.proper and best is not None and len(best.parts) >= modes + _EXTRA_PARTS
+    if best is not None and best.rigid and len(best.parts) > 1:
+        return standing.variance_of_best
+    curved = not standing.task.space.proper and best is not None and len(best.parts) >= found.mode_count + _EXTRA_PARTS
     bias = n * standing.reach(law, n).missing ** 2 if standing.best.rival is None else 0
-    return standing.found.has_neck or curved or bias > standing.variance_of_best / 2
+    return math.inf if found.has_neck or curved or bias > standing.variance_of_best / 2 else standing.variance_of_best

@@ -10,6 +10,7 @@ from jaxis.distributions.mixture import Defensive
 from jaxis.problems import Probability, Risk
 from jaxis.solver.laws import Standard
 from jaxis.solver.runs import Trials, pilots
+from jaxis.solver.search.found import Found
 from jaxis.solver.task import Aim, Evaluator, Task
 from jaxis.solver.task.space import in_precision
 from jaxis.tuning import descent, objectives
@@ -30,14 +31,15 @@ _DEFENCE = 0.05
 """The target's own share, which bounds the weights."""
 
 
-def entered(task: Task, aim: Aim, trials: Trials, given: Distribution | None) -> Trials:
+def entered(task: Task, found: Found, given: Distribution | None) -> Trials:
     """With a trial of each that there is."""
-    target = task.problem.target
+    target, aim, trials = task.problem.target, found.aim, found.trials
     if given is not None:
         trials = _with_rival(task, aim, trials, given, "the given proposal")
     if not task.space.searchable:
         return trials
-    if task.space.discrete and not trials.suffice(task) and (tuned := _own_family(task, aim)) is not None:
+    is_sum = task.space.discrete and found.corners is None and not trials.suffice(task)
+    if is_sum and (tuned := _own_family(task, aim)) is not None:
         return _with_rival(task, aim, trials, tuned, "the target's family, tuned and defensive")
     if isinstance(target, Distribution) and not task.space.own:
         return _with_rival(task, aim, trials, target, Standard(0).name)
@@ -55,7 +57,7 @@ def _with_rival(task: Task, aim: Aim, trials: Trials, proposal: Distribution, na
 
 
 def _own_family(task: Task, aim: Aim) -> Distribution | None:
-    """The target's own family, tuned. For discrete inputs it beats any law of the coordinates."""
+    """The target's own family, tuned. It suits many small discrete causes, since it knows where their outcomes lie."""
     problem, target = task.problem, task.space.chart
     allowance = task.allow(_TUNING).left
     steps = min(max(allowance // _DRAWS_PER_STEP, _FEWEST_STEPS), _MOST_STEPS)

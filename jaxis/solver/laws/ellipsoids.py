@@ -25,6 +25,8 @@ _TAIL_REACHES = (0.25, 1.2)
 """For each guard of an unbounded problem, the deviation that its tail adds to the logarithm of the radius."""
 _MOST_HEAVY_DIMENSIONS = 64
 """Beyond this, the heavier guard would overflow float32."""
+_RARE = 3.5
+"""Mass that lies so many deviations out is guarded as an event is."""
 _LONGEST_SHIFT = 3.0
 """In widths, for one refit."""
 _EDGE = 2.2
@@ -39,11 +41,13 @@ class Ellipsoids(NamedTuple):
     tail: float | None = None
     aimed: bool = False
     """Whether the first coordinate of a point set runs away from the origin, as an event's edge mostly does."""
+    rigid: bool = False
+    """Whether a refit changes only the weights."""
     on_cube: bool = False
 
     @property
     def name(self) -> str:
-        return f"a defensive mixture of {plural(len(self.parts), 'component')}"
+        return f"a defensive mixture of {plural(len(self.parts), 'tile' if self.rigid else 'component')}"
 
     @property
     def shares(self) -> np.ndarray:
@@ -68,6 +72,8 @@ class Ellipsoids(NamedTuple):
     def refitted(self, pull: Pull) -> "Ellipsoids":
         shares = responsibilities(self.log_parts(pull.z))
         weights = pull.reweighted(self.weights, shares)
+        if self.rigid:
+            return self._replace(weights=weights)
         kept = np.flatnonzero(weights > _LEAST_WEIGHT)
         parts = [_pulled(self.parts[k], pull.part(shares[k]), shares[k] > _FAINT) for k in kept]
         return self._replace(parts=parts, weights=weights[kept] / weights[kept].sum())
@@ -125,8 +131,8 @@ def defended(core: Ellipsoids, space: Space, event: bool) -> Defended:
 
 def guards(core: Ellipsoids, space: Space, event: bool) -> list[Law]:
     d, even = space.dimension, core.evened()
-    if event and space.own:
-        reach = core.weights @ [part.loc @ part.loc for part in core.parts]
+    reach = core.weights @ [part.loc @ part.loc for part in core.parts]
+    if space.own and (event or reach > _RARE**2):
         return [even._replace(parts=list(map(_at_least_standard, core.parts))), reaching(d, reach)]
     if space.proper:  # The chart's own law bounds the tails.
         return [even._replace(parts=[part.widened(widening(d)) for part in core.parts]), Standard(d)]

@@ -27,6 +27,8 @@ _BESIDE_WALL = 1e-16
 """Keeps a probit finite."""
 _ROUNDING = 1e-12
 """Of a total of weights that sum to 1."""
+_CACHED_NUMBERS, _FEWEST_ROWS = 2**16, 256
+"""Fewer rows would not repay the tables that a law works out for each call."""
 
 
 class Pull(NamedTuple):
@@ -96,6 +98,12 @@ def strata_of(counts: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(counts)), counts)
 
 
+def in_cache(count: int, width: int) -> list[slice]:
+    """Runs of rows that are short enough for a CPU's cache."""
+    length = max(_CACHED_NUMBERS // width, _FEWEST_ROWS)
+    return [slice(first, first + length) for first in range(0, max(count, 1), length)]
+
+
 def remembering_last(function: Callable[..., T]) -> Callable[..., T]:
     """For the very same arrays. A law's guards, and each of its refits, are asked about the same points."""
     memory: list[tuple[tuple[object, ...], T]] = []
@@ -152,7 +160,8 @@ class AlongAxes(NamedTuple):
         return self.law.weights
 
     def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        x = self.law._carried(cube.fold(u, 1 - u), strata_of(counts))
+        strata = strata_of(counts)
+        x = np.concatenate([self.law._carried(cube.fold(u[k], 1 - u[k]), strata[k]) for k in in_cache(*u.shape)])
         return ndtri(x.clip(_BESIDE_WALL, 1 - _BESIDE_WALL)) if self.on_cube else x
 
     def own(self, z: np.ndarray) -> np.ndarray:

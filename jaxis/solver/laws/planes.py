@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.half_spaces import HalfSpaces
 from jaxis.solver.laws.ellipsoids import reaching
-from jaxis.solver.laws.law import Defended, Pull, plural, strata_of
+from jaxis.solver.laws.law import Defended, Pull, in_cache, plural, strata_of
 
 _OFFSETS = np.array([-7, -4, -2, -1, -0.4, -0.05, 0.4, 1.2])
 """The edge may curve either way, so each plane has parallels. Each offset is about the log of the mass that it cuts."""
@@ -16,8 +16,6 @@ _FIRST_PROFILE = np.array([0.06, 0.08, 0.1, 0.12, 0.16, 0.36, 0.08, 0.04])
 """How the parallels first share the draws: mostly at the edge itself, and else on its near side."""
 _LEAST_PROFILE = np.array([0.05, 0.08, 0.07, 0.05, 0.04, 0.03, 1e-4, 1e-4])
 """The nearer planes keep some draws, since they guard the further ones."""
-_MOST_NUMBERS = 2**16
-"""Of points times planes, at once, which stay in a cache."""
 
 
 class Planes(NamedTuple):
@@ -39,13 +37,9 @@ class Planes(NamedTuple):
     def draw(self, u: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return self.exported()._carried(ndtri(u), 1 - u[:, 0], strata_of(counts))
 
-    def _blocks(self, count: int) -> list[slice]:
-        length = max(_MOST_NUMBERS // len(self.depths), 1)
-        return [slice(first, first + length) for first in range(0, max(count, 1), length)]
-
     def log_density(self, z: np.ndarray) -> np.ndarray:
         law = self.exported()
-        return np.concatenate([law._log_density(z[rows]) for rows in self._blocks(len(z))])
+        return np.concatenate([law._log_density(z[rows]) for rows in in_cache(len(z), len(self.depths))])
 
     def refitted(self, pull: Pull) -> "Planes":
         law = self.exported()
@@ -54,7 +48,7 @@ class Planes(NamedTuple):
         log_totals = self.log_density(pull.z) - log_standard(pull.z) - log_unit
         pulls = np.array([pull.wanted, pull.own]) * np.where(log_totals > -np.inf, np.exp(-log_totals), 0)
         passing = np.zeros((2, *heights.shape))
-        for rows in self._blocks(len(pull.z)):
+        for rows in in_cache(len(pull.z), len(self.depths)):
             along = pull.z[rows] @ self.normals.T
             passing += np.stack([pulls[:, rows] @ (along > cuts).astype(float) for cuts in law.cuts.T], -1)
         wanted, own = heights * passing

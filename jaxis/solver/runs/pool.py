@@ -20,7 +20,7 @@ _ENOUGH, _OF_ALL = 30, 1 / 3
 """A power must leave this many effective points beyond one for each axis, or this share of all there are."""
 _GUARD_COST, _AMPLE_GUARDS = 0.15, 0.16
 """The guards' share adds about itself to the variance. So they keep this part of the variance, up to this share."""
-_MOST_POINTS, _POINTS_PER_WALKER = 12_000, 24
+_MOST_POINTS, _POINTS_PER_WALKER, _MOST_NUMBERS = 12_000, 24, 2**21
 """For a refit. They are those that matter most."""
 _DEEPEST = 700.0
 """Logarithms beyond this would leave the range of float64."""
@@ -103,9 +103,8 @@ class Pool:
         z, log_h = cloud.points.z, cloud.log_weights(aim)
         log_q = self._log_density(law, z) - cloud.log_s
         importance = np.log(shares(log_h) + shares(log_q) + shares(_tilted(log_h, log_q, 2)))
-        kept, floor = choosing.by_priority(
-            choosing.priorities(task.rng, importance), min(_MOST_POINTS, _POINTS_PER_WALKER * task.walkers)
-        )
+        most = min(_MOST_POINTS, _POINTS_PER_WALKER * task.walkers, _MOST_NUMBERS // task.dimension)
+        kept, floor = choosing.by_priority(choosing.priorities(task.rng, importance), most)
         boost = np.maximum(floor - importance[kept], 0)
         return by_columns(z[kept]), log_h[kept] + boost, cloud.log_s[kept] - boost
 

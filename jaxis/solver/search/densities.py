@@ -7,7 +7,7 @@ import numpy as np
 from jaxis.core.arrays import effective_size, log_sum, shares
 from jaxis.solver.laws import Ellipsoids, Law, cube_normals, ellipsoids
 from jaxis.solver.runs import pilots
-from jaxis.solver.search import modes, smc, variational
+from jaxis.solver.search import modes, smc
 from jaxis.solver.search.found import Found
 from jaxis.solver.task import Aim, Cloud, Task
 
@@ -15,6 +15,8 @@ _TRYING, _TRYING_PILOTS = 0.08, 3
 """The most that pilot runs from a start may take of the effort, unless that is fewer than so many."""
 _NEAR_GAUSSIAN, _CONVINCING, _HOPELESS = 3.0, 10.0, 500.0
 """Relative variances that show a start to explain the mass, to be near enough it, and too far to be worth refitting."""
+_FEW_DIMENSIONS = 12
+"""Beyond this, a bridge from a wider law would spend itself on narrowing the axes that do not matter."""
 _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
 _FAR = 3.0
@@ -23,8 +25,8 @@ _ENOUGH_WALKERS = 64
 """With fewer, the budget is small."""
 _NECK = 5.0
 """How much further than any ordinary density h must rise above its typical points, to be taken for a funnel."""
-_SETTLED, _LOST = 2.5, 10.0
-"""Particles whose log integral may be off by less than the first have arrived, and by more than the second may not."""
+_SETTLED = 2.5
+"""Particles whose log integral may be off by less have arrived."""
 _BY_LUCK = 2
 """The meetings of a mode that might as well have been missed."""
 _MATTERS, _WHOLE = math.log(1e-3), 1
@@ -34,6 +36,9 @@ _NEGLECTED, _MOST_NEGLECTED = 0.02, 4
 
 
 def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
+    is_blank = task.space.own and found.hints is None and not found.trials.pool.informs(found.aim)
+    if is_blank and task.dimension > _FEW_DIMENSIONS:
+        return widened(task, found)
     has_slopes = not task.space.discrete and task.evaluator.differentiates(found.aim)
     # Particles are the surer way, and are skipped only to save what matters: time for a tolerance, or a small budget.
     thrifty = task.frugal or task.walkers < _ENOUGH_WALKERS
@@ -53,8 +58,6 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
             if convinced:
                 return found._replace(thorough=found.thorough or climbed.settled)
     found = tempered(task, found)
-    if has_slopes and found.log_error > _LOST:
-        found = _rescued(task, found)
     arrived = found.log_error < _SETTLED and (task.has_ample_walkers or climbed.settled)
     return _held_against(task, found, climbed)._replace(thorough=found.thorough or arrived)
 
@@ -84,14 +87,10 @@ def tempered(task: Task, found: Found) -> Found:
     return found if ended is None else found.with_particles(ended.cloud, ended.log_error)
 
 
-def _rescued(task: Task, found: Found) -> Found:
-    """Replaces particles whose log integral is over 1 an axis below a lower bound. Nearer ones show more shape."""
-    if found.particles is None:
-        return found
-    cloud = variational.particles(task, found.aim, task.allow(variational.SHARE))
-    if cloud is None or cloud.log_integral(found.aim) - found.particles.log_integral(found.aim) <= task.dimension:
-        return found
-    return found._replace(particles=cloud, log_error=math.inf)
+def widened(task: Task, found: Found) -> Found:
+    """For a function that is zero on all of the look."""
+    start = smc.around_wide_hits(task, found.aim)
+    return found if start is None else found._replace(hints=ellipsoids.evenly([start]))
 
 
 def _held_against(task: Task, found: Found, climbed: modes.Climbed) -> Found:

@@ -10,13 +10,15 @@ from jaxis.core.choosing import systematic
 from jaxis.distributions.base import Distribution
 from jaxis.problems import Risk, Shortfall
 from jaxis.solver.laws import Gaussian, ellipsoids, gaussians
-from jaxis.solver.search import design_points, modes, smc, splitting
+from jaxis.solver.search import corners, densities, design_points, modes, smc, splitting
 from jaxis.solver.search.found import Found
 from jaxis.solver.task import Aim, Cloud, Task, space
 from jaxis.solver.task.clouds import HIGHEST
 
 _SPLITTING, _PROJECTING, _SMALL_SHARE, _SMALL_EFFORT = 0.4, 0.12, 0.35, 6000
 """The most that each step may take of the effort. Projecting may take more of a small one, or by differences."""
+_CORNERS, _MOST_CORNERED = 0.25, 500
+"""What the search for corners may take of the effort, and the most dimensions that it is made in."""
 _TAIL_MARGIN = 3.0
 """A risk measure is aimed at this many times its tail, so that a rough quantile still lies below the true one."""
 
@@ -27,12 +29,8 @@ def explored(task: Task, found: Found) -> Found:
     start = _target_points(task, found)
     if start is None:
         return found
-    assert aim.thresholds is not None
     tails = problem._upper_tails() if isinstance(problem, Risk) and first else None
-    if tails is None:
-        top, log_tail = aim.thresholds[aim.thresholds < np.inf].max(initial=-np.inf), -np.inf
-    else:
-        top, log_tail = np.inf, math.log(tails.min())
+    top, log_tail = (_top(aim), -np.inf) if tails is None else (np.inf, math.log(tails.min()))
     # Differences would only be spent again on the same planes.
     projects = task.space.own and not task.space.discrete and (first or task.evaluator.differentiates("score"))
     reserved = task.reserved + (projects and tails is None) * _SMALL_SHARE * min(task.effort, _SMALL_EFFORT)
@@ -45,7 +43,23 @@ def explored(task: Task, found: Found) -> Found:
         levels=split.levels,
         like_target=start.around,
     )
-    return _with_design_points(task, found) if projects else found
+    found = _with_design_points(task, found) if projects else found
+    may_have_corners = first and task.space.own and found.planes is None and 1 < task.dimension <= _MOST_CORNERED
+    return _with_corners(task, found) if may_have_corners else found
+
+
+def _with_corners(task: Task, found: Found) -> Found:
+    each = corners.find(task, _top(found.aim), task.allow(_CORNERS))
+    if each is None and found.particles is not None and found.particles.log_integral(found.aim) == -np.inf:
+        return densities.widened(task, found)
+    if each is None or each.countless:
+        return found._replace(corners=each)
+    return found._replace(corners=each, unseen_branches=each.unseen, thorough=found.thorough or not each.unseen)
+
+
+def _top(aim: Aim) -> float:
+    assert aim.thresholds is not None
+    return aim.thresholds[aim.thresholds < np.inf].max(initial=-np.inf)
 
 
 def _target_points(task: Task, found: Found) -> splitting.Start | None:

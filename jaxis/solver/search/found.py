@@ -8,6 +8,7 @@ import numpy as np
 from jaxis.core.arrays import shares
 from jaxis.solver.laws import Ellipsoids, Gaussian, Planes
 from jaxis.solver.runs import Pool, Trials
+from jaxis.solver.search.corners import Corners
 from jaxis.solver.search.splitting import Level
 from jaxis.solver.task import Aim, Cloud
 
@@ -38,7 +39,12 @@ class Found(NamedTuple):
     like_target: Gaussian | None = None
     """For an event whose target is not the standard normal."""
     planes: Planes | None = None
+    corners: Corners | None = None
     unseen_branches: float = 0.0
+
+    @property
+    def mode_count(self) -> int:
+        return 1 if self.modes is None else len(self.modes.parts)
 
     def with_particles(self, cloud: Cloud, log_error: float) -> "Found":
         """An independent sample of the same thing is averaged with the earlier one."""

@@ -57,12 +57,12 @@ def crank_nicolson_step(rng: np.random.Generator, normals: np.ndarray, step: flo
 
 
 def crank_nicolson(
-    task: Task, points: Points, log_density: Callable[[Points], np.ndarray], around: Gaussian, step: float
+    task: Task, points: Points, log_density: Callable[[Points], np.ndarray], around: Gaussian | None, step: float
 ) -> tuple[Points, float]:
     """A move that needs no gradient, and keeps its pace in any dimension if the density is near `around`."""
-    before = around.whitened(points.z)
+    before = points.z if around is None else around.whitened(points.z)
     after = crank_nicolson_step(task.rng, before, step)
-    new = task.evaluator.points(around.coloured(after))
+    new = task.evaluator.points(after if around is None else around.coloured(after))
     log_ratio = log_density(new) - log_density(points) + log_standard(before) - log_standard(after)
     return _accepted(task.rng, points, new, log_ratio)
 

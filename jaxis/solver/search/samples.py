@@ -45,10 +45,10 @@ def sample_of(task: Task, found: Found, pool: Pool) -> Sample | None:
 
 
 def _worth_of(task: Task, found: Found, z: np.ndarray, weights: np.ndarray) -> float:
-    """Most of an event's many coordinates are unrelated, so their chance correlations show a sample's true size."""
+    """Most of a target's many coordinates stay unrelated, so their chance correlations show a sample's true size."""
     worth = _PARTICLE_WORTH * float(effective_size(np.log(weights)))
     d = z.shape[1]
-    if not task.evaluator.event or d < _ENOUGH_PAIRS or worth < 1:
+    if not (task.evaluator.event or task.space.own) or d < _ENOUGH_PAIRS or worth < 1:
         return worth
     z = z if found.like_target is None else found.like_target.whitened(z)
     covariance = np.cov(z[weights > 0].T, aweights=weights[weights > 0])

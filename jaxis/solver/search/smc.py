@@ -14,14 +14,16 @@ from jaxis.solver.task import Aim, Allowance, Cloud, Points, Task
 
 SHARE = 0.3
 """The most that one run may take of the effort."""
-_SEARCH_WIDTHS = (1, 1, 2**-2, 2**2, 2**-4, 2**4, 2**-8, 2**8, 2**-16, 2**16, 2**-32, 2**32, 2**-64, 2**64)
+_SEARCH_WIDTHS = (1, 1, 1, 1.5, 2.5, 2**-2, 2**2, 2**-4, 2**4, 2**-8, 2**8, 2**-16, 2**16, 2**-32, 2**32, 2**-64, 2**64)
 """While no draw hits, the reference tries these multiples of its width."""
 _SEARCH_SHARE = 0.25
 """Of the allowance, for collecting the first hits."""
 _ENOUGH_HITS, _ENOUGH_HITS_PER_AXIS = 16, 2
 """To start from. Their copies part as they move."""
-_EMPTY_BATCHES = 4
-"""At its first width, the reference is given up after so many batches with no hit. At another, after one."""
+_TRIAL_BATCHES, _LUCKY = 2, 1 / 16
+"""Each reference gets so many. With under that share of enough hits, a proper one looks on for a better."""
+_SHIFTS = (-1, 1, -2, 2, -4, 4)
+"""Last, a proper one moves by so much on every axis, toward its lowest corner or its highest."""
 _NARROWEST_BOUNDED, _WIDEST_BOUNDED = 2**-8, 4.0
 """A chart that is proper has next to no mass at widths outside these."""
 _UNHURRIED = 0.5
@@ -101,6 +103,18 @@ def temper(task: Task, aim: Aim, allowance: Allowance, reference: Gaussian | Non
     return found
 
 
+def around_wide_hits(task: Task, aim: Aim) -> Gaussian | None:
+    """The standard normal, but where the hits of a wider law stand out from it."""
+    d = task.dimension
+    start = _first_hits(task, Gaussian.upright(np.zeros(d), 1.0), aim, 2 * task.walkers, task.allow(SHARE))
+    if start is None:
+        return None
+    z = start[1].points.z[aim.log_h(start[1].points) > -np.inf]
+    hits = gaussians.fitted(z, np.ones(len(z)), len(z))
+    variances, vectors = np.linalg.eigh(hits.lower @ hits.lower.T)
+    return Gaussian(hits.loc, gaussians.root_of(np.ones(d), vectors, (variances / np.median(variances)).clip(min=1)))
+
+
 def _beyond(reference: Gaussian, z: np.ndarray) -> np.ndarray:
     return np.median(np.abs(reference.whitened(z)), 0) > _EDGE
 
@@ -109,23 +123,30 @@ def _first_hits(
     task: Task, reference: Gaussian, aim: Aim, count: int, allowance: Allowance
 ) -> tuple[Gaussian, Cloud] | None:
     """A reference whose draws find some mass, and those draws."""
-    rng, evaluator, space = task.rng, task.evaluator, task.space
+    space, cost = task.space, task.evaluator.cost(count)
     enough = min(count // 4, _ENOUGH_HITS + _ENOUGH_HITS_PER_AXIS * space.dimension)
-    cost = evaluator.cost(count)
-    for factor in _SEARCH_WIDTHS:
-        if space.proper and not _NARROWEST_BOUNDED <= factor <= _WIDEST_BOUNDED:
-            continue
-        law, hits = reference.widened(factor), 0
-        parts: list[Points] = []
-        while hits < enough and allowance.covers(cost) and (not parts or allowance.used < _SEARCH_SHARE):
-            parts.append(evaluator.points(law.coloured(rng.standard_normal((count, space.dimension))), aim))
-            hits += int(np.sum(aim.log_h(parts[-1]) > -np.inf))
-            if not hits and len(parts) >= (_EMPTY_BATCHES if factor == 1 else 1):
-                break
-        if hits:
-            points = Points.joined(parts)
-            return law, Cloud(points, law.log_density(points.z) + math.log(len(points)))
-    return None
+
+    def hits(points: Points) -> int:
+        return int(np.sum(aim.log_h(points) > -np.inf))
+
+    def drawn(law: Gaussian, allowance: Allowance, *earlier: Points) -> Points:
+        """One batch, and more until there are enough hits."""
+        points = task.evaluator.points(law.coloured(task.rng.standard_normal((count, space.dimension))), aim)
+        points = Points.joined([*earlier, points])
+        return drawn(law, allowance, points) if hits(points) < enough and allowance.covers(cost) else points
+
+    widths = [each for each in _SEARCH_WIDTHS if not space.proper or _NARROWEST_BOUNDED <= each <= _WIDEST_BOUNDED]
+    shifted = [Gaussian(reference.loc + shift, reference.lower) for shift in _SHIFTS * space.proper]
+    tried: list[tuple[Gaussian, Points]] = []
+    for law in [*map(reference.widened, widths), *shifted]:
+        if allowance.covers(cost) and not (tried and hits(tried[-1][1]) > space.proper * enough * _LUCKY):
+            tried.append((law, drawn(law, allowance.at_most(_TRIAL_BATCHES * cost))))
+    law, points = max(tried, key=lambda each: hits(each[1]), default=(reference, None))
+    if points is None or not hits(points):
+        return None
+    if hits(points) < enough and allowance.covers(cost):
+        points = drawn(law, allowance.at_most(_SEARCH_SHARE * allowance.left), points)
+    return law, Cloud(points, law.log_density(points.z) + math.log(len(points)))
 
 
 def follow(

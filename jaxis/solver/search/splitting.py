@@ -87,13 +87,12 @@ def split(task: Task, start: Start, top: float, log_tail: float, allowance: Allo
 
 def _chained(task: Task, seeds: Points, height: float, around: Gaussian | None, step: float) -> tuple[Points, float]:
     """Every point of a chain from each seed, and the step that suits them."""
-    reference = around or Gaussian.upright(np.zeros(task.dimension), 1.0)
     links = [seeds]
     for link in range(CHAIN_LENGTH - 1):
         if around is not None and link % 2:  # A tail that is not normal soon outruns any one Gaussian.
             links.append(moves.differential(task, links[-1], above(height), seeds.z))
             continue
-        moved, acceptance = moves.crank_nicolson(task, links[-1], above(height), reference, step)
+        moved, acceptance = moves.crank_nicolson(task, links[-1], above(height), around, step)
         links.append(moved)
         step = moves.adapted(step, acceptance, "crank_nicolson")
     return Points.joined(links), step

@@ -21,7 +21,7 @@ from jaxis.targets.regions import Region
 
 C = TypeVar("C", bound=Distribution | None)
 
-MAX_DIMENSION, MAX_PEAKS = 2000, 64
+MAX_DIMENSION, MAX_PEAKS = 4096, 64
 """Fits hold whole covariances, and each peak adds components to a mixture."""
 LINE_WIDTH, HALF_LINE_WIDTH = 10.0, 2.5
 """How far the first draws range on an axis that gives no scale: in its units, and in its logarithm."""

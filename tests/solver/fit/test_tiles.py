@@ -1,0 +1,34 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+from support import assert_estimates, on_whole_space, task_of
+
+import jaxis as jx
+from jaxis.solver.fit import flow, tiles
+from jaxis.solver.laws import Gaussian
+from jaxis.solver.look import first_aim
+
+
+def test_tiles_reach_both_ends_of_a_funnel_in_any_units_and_rotation():
+    turn = stats.ortho_group.rvs(12, random_state=0) * np.geomspace(0.1, 10, 12)
+
+    def funnel(x):
+        y = jnp.dot(turn, x)
+        return norm.logpdf(y[0], 0, 2) + norm.logpdf(y[1:], 0, jnp.exp(y[0] / 2)).sum()
+
+    task = task_of(on_whole_space(funnel, 12), 100_000)
+    laid = tiles.laid(task, first_aim(task.evaluator), Gaussian.upright(np.ones(12), 1.0), task.allow(0.3))
+    scales = np.array([part.loc for part in laid.parts]) @ turn[0]
+    assert scales.min() < -8 and scales.max() > 8
+    assert laid.weights @ scales**2 == pytest.approx(4, rel=0.25)
+
+
+@pytest.mark.parametrize("name", ["brownian-32", "turned-rosenbrock-5"])
+def test_unknown_scales_and_a_rotated_ridge(name, key, monkeypatch):
+    monkeypatch.setattr(flow, "trained", lambda *_: None)  # It would only compile, and lose.
+    example = jx.gallery.get(name)
+    result = jx.solve(key, example.problem, budget=150_000)
+    assert "tiles" in result.method
+    assert_estimates(result, example.exact, 0.01)
