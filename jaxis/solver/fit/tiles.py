@@ -18,6 +18,8 @@ SHARE = 0.25
 """The most that tiling may take of the effort."""
 _FIRST_STEPS, _STEPS, _DAMPING = 16, 4, 0.75
 """Newton steps for the first tile and for a neighbour. On a ridge, whole steps would swing between two widths."""
+_FEW_DIMENSIONS = 16
+"""In so few, a tile is long and a ridge turns much within it, so a neighbour gets twice the steps."""
 _LEAST_STIFFNESS, _LONGEST_STEP = 0.1, 3.0
 """They bound what one step does: to a variance, and to the centre, in widths along each axis."""
 _FIRST_WIDTH, _SETBACK = 0.3, 2.0
@@ -52,7 +54,8 @@ def laid(task: Task, aim: Aim, guess: Gaussian, allowance: Allowance) -> Ellipso
     starts = guess, Gaussian.upright(np.zeros(d), _FIRST_WIDTH)
     firsts = [_fitted(task, aim, start, np.zeros((0, d)), _FIRST_STEPS) for start in starts]
     tiles = [max(firsts, key=lambda tile: tile.log_mass)]
-    most = min(_MOST_TILES, _MOST_NUMBERS / d**2, allowance.left // (_STEPS * cost(2 * d) + cost(d) + cost(1)))
+    steps = _STEPS * (2 if d <= _FEW_DIMENSIONS else 1)
+    most = min(_MOST_TILES, _MOST_NUMBERS / d**2, allowance.left // (steps * cost(2 * d) + cost(d) + cost(1)))
     waiting = [(-tiles[0].log_mass, 0)]
     while waiting and len(tiles) < most:
         parent = tiles[heapq.heappop(waiting)[1]]
@@ -62,7 +65,7 @@ def laid(task: Task, aim: Aim, guess: Gaussian, allowance: Allowance) -> Ellipso
         free = ~np.any([tile.covers(places) for tile in tiles], 0)
         while free.any() and len(tiles) < most:
             start = Gaussian(places[free.argmax()], parent.law.lower)
-            tiles.append(_fitted(task, aim, start, parent.soft @ parent.law.inverse, _STEPS))
+            tiles.append(_fitted(task, aim, start, parent.soft @ parent.law.inverse, steps))
             heapq.heappush(waiting, (-tiles[-1].log_mass, len(tiles) - 1))
             free[free.argmax()] = False
             free &= ~tiles[-1].covers(places)

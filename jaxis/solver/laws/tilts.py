@@ -13,11 +13,11 @@ from jaxis.distributions.tilted import Tilted, marks_of, masses, places_of
 from jaxis.solver.laws.clustering import Sample
 from jaxis.solver.laws.law import AlongAxes, Pull, plural, responsibilities, with_guards
 
-_BINS, _LEAST_REACH = 128, 5.0
-"""A bin that a step cuts in two wastes few draws if it is about a tenth of a deviation wide."""
+_BINS, _LEAST_REACH = 256, 5.0
+"""A bin that a step cuts in two wastes few draws if it is about a twentieth of a deviation wide."""
 _PENALTY, _MOST_STEPS = 5.0, 12
 """The log likelihood that a step must win: about that of the best place for one in pure noise."""
-_BESIDE = 0.2
+_BESIDE = 0.5
 """A bin beside a step keeps this share of its height, since the true step may lie just within it."""
 _BLUR = 0.3
 """In deviations. A step lies at the last point that was seen, so it is spread this far to cover those that were not."""
