@@ -26,6 +26,7 @@ from jaxis.problems import Expectation, Integral, Probability, Quantile, Shortfa
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.solver.solve import solve
 from jaxis.storage import load, save
+from jaxis.sweeps.sweep import sweep
 from jaxis.targets.numpyro_model import from_numpyro
 from jaxis.targets.regions import Unnormalized
 from jaxis.tuning.loss import loss
@@ -39,7 +40,7 @@ __all__ = [
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
     "LogNormal", "Gumbel", "Weibull", "Pareto", "Dirichlet", "Bernoulli", "Categorical", "Poisson", "Binomial",
     "Mixture", "Defensive", "Truncated", "Joint", "GaussianCopula", "Vegas", "Custom", "Family",
-    "estimate", "replicate", "tune", "loss", "solve", "sample", "compare", "save", "load",
+    "estimate", "replicate", "tune", "loss", "solve", "sweep", "sample", "compare", "save", "load",
     "Estimate", "Replicates", "Tuned", "WeightedSample", "Status", "ReliabilityWarning",
     "gallery",
 ]

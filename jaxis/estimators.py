@@ -59,6 +59,7 @@ def estimate(
     controls: GivenControls | None = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
+    covariance: bool = False,
 ) -> Estimate:
     """Estimates `problem` from exactly `n` draws of `proposal`, or of the target if there is none.
 
@@ -68,12 +69,14 @@ def estimate(
             place of `f`; or "components", for those of a mixture proposal.
         mesh: Devices to spread the draws over.
         chunk_size: The most draws to hold at once on a device. It changes results by rounding only.
+        covariance: Also gives that of the outputs' errors, for the error of a ratio or a difference.
     """
     inputs, options = run_arguments(key, problem, proposal, n, points, controls, mesh, chunk_size)
 
     def run(problem: Problem) -> Estimate:
         swept = under_transformation() and is_batched(inputs)
-        return _estimate(*inputs._replace(problem=problem), **options, swept=swept, small=options["n"] < LONG_RUN)
+        given, small = inputs._replace(problem=problem), options["n"] < LONG_RUN
+        return _estimate(*given, **options, swept=swept, covariance=bool(covariance), small=small)
 
     result = run(inputs.problem)
     report("estimate", result.status, result.nonfinite, inputs.problem, run)
@@ -185,11 +188,11 @@ def _refusing_gradients(fields: Fields, inputs: Tree) -> Fields:
     def refusing(leaf: jax.Array) -> jax.Array:
         return gradients.without_derivative(lax.stop_gradient(leaf), (fields["value"], inputs))
 
-    refused = [name for name in fields if "stderr" in name or name in ("ess", "khat")]
+    refused = [name for name in fields if "stderr" in name or name in ("ess", "khat", "covariance")]
     return fields | {name: jax.tree.map(refusing, fields[name]) for name in refused}
 
 
-@functools.partial(Program, static_argnames=("n", "points", "mesh", "chunk_size", "swept"))
+@functools.partial(Program, static_argnames=("n", "points", "mesh", "chunk_size", "swept", "covariance"))
 def _estimate(
     key: jax.Array,
     problem: Problem,
@@ -201,6 +204,7 @@ def _estimate(
     mesh: Mesh | None,
     chunk_size: int | None,
     swept: bool,
+    covariance: bool = False,
 ) -> Estimate:
     """A `swept` estimate is one of many under `vmap`, and so is compiled for speed even if it is short."""
 
@@ -209,7 +213,15 @@ def _estimate(
     ) -> Estimate:
         point_set = point_sets.point_set(points, n)
         total = n * (_USUAL_SWEEP if swept else 1)
-        loop = Loop(problem, proposal, point_set, total_draws=total, controls=controls, chunk_size=chunk_size)
+        loop = Loop(
+            problem,
+            proposal,
+            point_set,
+            total_draws=total,
+            controls=controls,
+            chunk_size=chunk_size,
+            covariance=covariance,
+        )
         return _concluded(loop, loop.run(seed, n)[0] if mesh is None else devices.shared_draws(mesh, loop, seed))
 
     result = devices.on_each(mesh, on_device, bits.seed_of(key), problem, proposal, controls)
@@ -254,7 +266,7 @@ def compiled_replicate(
         def run_batch(seeds: jax.Array) -> Fields:
             tallies = jax.vmap(lambda seed: loop.run(seed, n)[0])(seeds)
             fields = jax.vmap(lambda tally: summary.summarize(tally, loop.form, point_set, loop.doubts))(tallies)
-            tails = summary.Tails.of(lax.stop_gradient(tallies.moments), loop.form, n)
+            tails = jax.vmap(lambda each: summary.Tails.of(each, loop.form, n))(lax.stop_gradient(tallies.moments))
             fields["status"] |= 0 if tails_later else tails.flags(n)
             return {name: fields.get(name) for name in _KEPT} | {"tails": tails if tails_later else None}
 

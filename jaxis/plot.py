@@ -18,6 +18,7 @@ from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import terms
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates, Tuned
+from jaxis.sweeps.result import Sweep
 from jaxis.tuning import observing
 from jaxis.tuning.grid import grid_of
 from jaxis.weighted.sample import WeightedSample
@@ -28,7 +29,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxis.plot needs matplotlib: install jaxis with its 'plot' extra") from error
 
-__all__ = ["convergence", "exceedance", "grid", "history", "proposal", "replicates", "tail"]
+__all__ = ["convergence", "exceedance", "grid", "history", "proposal", "replicates", "sweep", "tail"]
 
 
 def _axes(ax: Axes | None, **labels: str) -> Axes:
@@ -113,6 +114,31 @@ def exceedance(problem: Problem, result: Estimate, *, level: float = 0.95, ax: A
     (line,) = ax.plot(*((asked, value) if of_thresholds else (value, asked)), marker=".", label="estimate")
     band = ax.fill_between if of_thresholds else ax.fill_betweenx
     band(asked, low, high, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} band")
+    _legend(ax)
+    return ax
+
+
+def sweep(values: Numbers, result: Sweep, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """A scalar sweep's curve over `values`, one number for each member, with its band. Flagged members are marked."""
+    x, count = np.asarray(values), len(result.status)
+    if x.shape != (count,) or x.dtype == object:
+        raise ValueError(f"values must hold one number for each of the {count} members, such as one column of them")
+    order = np.argsort(x)
+    value, low, high = (_scalar("result", part, count)[order] for part in (result.value, *result.interval(level)))
+    x, flagged, positive = x[order], ~np.asarray(result.ok)[order], value[value > 0]
+    spans_decades = not np.any(value < 0) and len(positive) and positive.max() > 1000 * positive.min()
+    ax = _axes(ax, xlabel="value", ylabel="estimate", yscale="log" if spans_decades else "linear")
+    (line,) = ax.plot(x, value, label="estimate")
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} band")
+    if flagged.any():  # On the axis, since a flagged member may have no value to show.
+        ax.plot(
+            x[flagged],
+            0.02 + 0 * flagged[flagged],
+            "x",
+            color="C3",
+            label="flagged",
+            transform=ax.get_xaxis_transform(),
+        )
     _legend(ax)
     return ax
 

@@ -52,8 +52,8 @@ class _Flagged:
 
 
 @result
-class Estimate(_Flagged):
-    """One estimate. The first four fields have the structure and shapes of what `f` returns."""
+class Measured(_Flagged):
+    """Values with their errors. The first four fields have the structure and shapes of what `f` returns."""
 
     value: Tree
     stderr: Tree
@@ -64,17 +64,10 @@ class Estimate(_Flagged):
     log_normalizer: jax.Array | None = None
     """The logarithm of the target's constant over the proposal's. None unless self-normalised."""
     log_normalizer_stderr: jax.Array | None = None
-    ess: jax.Array
-    """(Σ|t|)² / Σt² over the summed terms t, for the worst output. If self-normalised, over the weights."""
-    khat: jax.Array
-    """The Pareto shape of the largest terms, for the worst output. NaN if there are too few to fit."""
-    nonfinite: jax.Array
-    """How many draws gave NaN or infinity. They make the outputs that they touch NaN."""
     dof: jax.Array
     """The degrees of freedom of `stderr`."""
     status: jax.Array
     """Bits of `Status`."""
-    evaluations: int = static()
 
     @public
     def interval(self, level: float = 0.95) -> tuple[Tree, Tree]:
@@ -92,8 +85,23 @@ class Estimate(_Flagged):
         low, high = (jax.tree.map(functools.partial(end, s), self.value, self.stderr, self.rel_stderr) for s in (-1, 1))
         return low, high
 
+
+@result
+class Estimate(Measured):
+    """One estimate. `value`, `stderr`, `log_value` and `rel_stderr` are shaped like what `f` returns."""
+
+    ess: jax.Array
+    """(Σ|t|)² / Σt² over the summed terms t, for the worst output. If self-normalised, over the weights."""
+    khat: jax.Array
+    """The Pareto shape of the largest terms, for the worst output. NaN if there are too few to fit."""
+    nonfinite: jax.Array
+    """How many draws gave NaN or infinity. They make the outputs that they touch NaN."""
+    covariance: jax.Array | None = None
+    """If it was asked for: that of the numbers in `value`, in the order of `jax.tree.leaves`, each raveled."""
+    evaluations: int = static()
+
     def _lines(self) -> list[str]:
-        lines = _per_output(_with_error, self.value, self.stderr, self.log_value, self.rel_stderr)
+        lines = per_output(_with_error, self.value, self.stderr, self.log_value, self.rel_stderr)
         if self.log_normalizer is not None:
             lines.append(f"log normalizer {_with_error(self.log_normalizer, self.log_normalizer_stderr)}")
         ess = f"{self.ess:,.0f}" if self.ess.ndim == 0 else describe(self.ess)
@@ -209,7 +217,7 @@ class Replicates(_Flagged):
         runs = jax.device_get(self)  # On the device, each small step would compile.
         count, flagged = self.status.shape[-1], np.count_nonzero(self.status)
         with np.errstate(all="ignore"):
-            lines = _per_output(line, runs.mean, runs._spread, runs._root_mean_square(runs.stderrs))
+            lines = per_output(line, runs.mean, runs._spread, runs._root_mean_square(runs.stderrs))
         verdict = f"{flagged:,} flagged: {flags.describe(self.status)}" if flagged else "none flagged"
         return [*lines, f"{count:,} replicates, {self.evaluations:,} evaluations, {verdict}"]
 
@@ -297,7 +305,7 @@ def output_names(value: Tree) -> list[str]:
     ]
 
 
-def _per_output(line: Callable[..., str], *trees: Tree) -> list[str]:
+def per_output(line: Callable[..., str], *trees: Tree) -> list[str]:
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(trees[0])]
     rows = zip(names, *(map(np.asarray, jax.tree.leaves(tree)) for tree in trees), strict=True)
     return [f"{name}: {line(*leaves)}" if name else line(*leaves) for name, *leaves in rows]

@@ -16,6 +16,7 @@ elif __name__ == "__main__":
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jaxis as jx
 
@@ -32,7 +33,7 @@ def verbs(explicit, square):
 
 
 def special_cases(explicit, square):
-    """A point set, a gradient, and data that is itself sharded."""
+    """A point set, a gradient, data that is itself sharded, and a sweep."""
 
     def mean(loc):
         return jx.estimate(key, jx.Expectation(lambda x: x, jx.Normal(loc, 1)), n=1000, mesh=explicit).value
@@ -45,6 +46,8 @@ def special_cases(explicit, square):
     data = data if explicit is None else jax.device_put(data, jax.NamedSharding(explicit, jax.P("i")))
     sharded = jx.Expectation(fit, jx.Normal(0, 1), args=(data,))
     fits = [jx.estimate(key, sharded, n=1000, mesh=mesh).value for mesh in (None, explicit)]
+    swept = jx.sweep(key, lambda t: jx.Probability(jnp.sum, jx.Normal(0, 1), t), np.linspace(3, 5, 10), mesh=square)
+    assert np.all(abs(swept.value - stats.norm.sf(np.linspace(3, 5, 10))) < 5 * swept.stderr) and swept.ok.all()
     return [latin.value, latin.stderr, jax.grad(mean)(0.0), *fits]
 
 

@@ -8,7 +8,7 @@ import jaxis
 
 LAYERS = [
     *("core", "distributions", "targets", "problems", "diagnostics", "engine", "results", "weighted"),
-    *("estimators", "comparison", "tuning", "solver", "storage", "plot", "gallery", "__init__", "__main__"),
+    *("estimators", "comparison", "tuning", "solver", "sweeps", "storage", "plot", "gallery", "__init__", "__main__"),
 ]
 
 

@@ -107,13 +107,18 @@ def on_host(tree: object) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree))])
 
 
-def on_device(tree: T) -> T:
-    """NumPy's floats as JAX's, in its current type. Unlike a conversion on the device, this compiles nothing."""
+def narrowed(tree: T) -> T:
+    """NumPy's floats in JAX's current type."""
 
-    def narrowed(leaf: Array) -> np.ndarray:
+    def of_leaf(leaf: Array) -> np.ndarray:
         array = np.asarray(leaf)
         widest = {"f": float, "c": complex}.get(array.dtype.kind, array.dtype)
         return array.astype(jax.dtypes.canonicalize_dtype(widest))
 
     with np.errstate(over="ignore"):
-        return jax.device_put(jax.tree.map(narrowed, tree))
+        return jax.tree.map(of_leaf, tree)
+
+
+def on_device(tree: T) -> T:
+    """The same, as JAX's arrays. Unlike a conversion on the device, this compiles nothing."""
+    return jax.device_put(narrowed(tree))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from jaxis.core.arrays import effective_size
@@ -44,3 +45,8 @@ def by_priority(priority: np.ndarray, most: int) -> tuple[np.ndarray, float]:
         return alive, -np.inf
     order = np.argpartition(-priority, most)
     return np.sort(order[:most]), float(priority[order[most]])
+
+
+def generator_of(key: jax.Array) -> np.random.Generator:
+    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return np.random.default_rng(np.asarray(words))

@@ -127,19 +127,19 @@ def as_arrays(tree: Tree, name: str | None = None) -> Tree:
     def convert(leaf: Tree) -> Tree:
         if isinstance(leaf, jax.Array):
             return jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf
-        if not _is_numeric(leaf):
+        if not is_numeric(leaf):
             return leaf
         if name is not None:
             _require_held(name, leaf)
         with jax.ensure_compile_time_eval():
             return jax.device_put(np.array(leaf))
 
-    return jax.tree.map(convert, tree if name else tables.unlabelled(tree), is_leaf=_is_numeric)
+    return jax.tree.map(convert, tree if name else tables.unlabelled(tree), is_leaf=is_numeric)
 
 
-def _is_numeric(node: Tree) -> bool:
+def is_numeric(node: Tree) -> bool:
     if isinstance(node, list):
-        return bool(node) and all(map(_is_numeric, node)) and len({np.shape(item) for item in node}) == 1
+        return bool(node) and all(map(is_numeric, node)) and len({np.shape(item) for item in node}) == 1
     if isinstance(node, np.ndarray | np.generic):
         return node.dtype.kind not in "OSUMm"
     return isinstance(node, int | float | complex)
@@ -168,7 +168,7 @@ def _is_blurred(args: Tree) -> bool:
     """As with dates or time stamps, whose differences are far smaller than they are."""
     if float_type() == np.float64:
         return False
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(args, is_leaf=_is_numeric) if _is_numeric(leaf)]
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(args, is_leaf=is_numeric) if is_numeric(leaf)]
     floats = [leaf for leaf in leaves if leaf.dtype == np.float64]
     scalars = sorted(leaf.item() for leaf in floats if leaf.ndim == 0)
     groups = [leaf for leaf in floats if leaf.size > 1] + list(map(np.array, itertools.pairwise(scalars)))

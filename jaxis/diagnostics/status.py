@@ -4,9 +4,9 @@ import enum
 import inspect
 import os
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxis.core.arrays import Array, namespace
@@ -142,7 +142,9 @@ def describe(status: Array) -> str:
     return ", ".join(found) or "ok"
 
 
-def warn(status: jax.Array, nonfinite: Array = 0, verb: str = "estimate") -> None:
+def warn(
+    status: Array, nonfinite: Array = 0, verb: str = "estimate", many: str = "replicates", details: Sequence[str] = ()
+) -> None:
     """One warning for each flag of a result, or one in all for many replicates. None under a transformation."""
     if is_traced((status, nonfinite)) or not np.count_nonzero(raised := np.asarray(status)):
         return
@@ -153,8 +155,8 @@ def warn(status: jax.Array, nonfinite: Array = 0, verb: str = "estimate") -> Non
             count = int(np.sum(nonfinite, dtype=float)) if which is Status.NOT_FINITE else 0
             texts.append(f"{count} values were {name}: {advice}" if count else f"{name}: {advice}")
     if raised.ndim:
-        summary = f"{np.count_nonzero(raised)} of {raised.size} replicates were flagged: {describe(raised)}."
-        texts = ["\n".join([summary, *texts])]
+        summary = f"{np.count_nonzero(raised)} of {raised.size} {many} were flagged: {describe(raised)}."
+        texts = ["\n".join([summary, *details, *texts])]
     for text in texts:
         warnings.warn(text, ReliabilityWarning, stacklevel=_depth_of_caller())
 

@@ -53,8 +53,8 @@ class Piecewise(Distribution):
         upper, axes = folded < 0, xp.arange(d)
         first = ((upper * len(self.weights) + layer[..., None]) * d + axes) * count
         found = stage(lambda: last_at_most(starts, first, count, abs(folded)))
-        start, mass = _looked_up(starts, each, found, stage)
-        rise, growth = _looked_up(rises, xp.expm1(rises), found, stage)
+        start, mass = looked_up(starts, each, found, stage)
+        rise, growth = looked_up(rises, xp.expm1(rises), found, stage)
         through = xp.minimum(_log1p(xp.clip((abs(folded) - start) / mass, 0, 1) * growth) / rise, 1)
         place = xp.where(upper, count - 1 - (found - first), found - first)
         return axes * count + place, xp.where(upper, 1 - through, through)
@@ -111,7 +111,7 @@ def _at(table: Array, index: Array) -> Array:
     return table.ravel().take(index, mode="clip")
 
 
-def _looked_up(first: Array, second: Array, index: Array, stage: Stage) -> tuple[Array, Array]:
+def looked_up(first: Array, second: Array, index: Array, stage: Stage) -> tuple[Array, Array]:
     """As one complex number, two entries cost a CPU one look-up."""
     if namespace(index) is np:
         return _at(first, index), _at(second, index)
@@ -120,7 +120,7 @@ def _looked_up(first: Array, second: Array, index: Array, stage: Stage) -> tuple
 
 
 def _interpolated(at_knots: Array, segment: Array, through: Array, stage: Stage) -> Array:
-    start, rise = _looked_up(at_knots[:, :-1], namespace(at_knots).diff(at_knots), segment, stage)
+    start, rise = looked_up(at_knots[:, :-1], namespace(at_knots).diff(at_knots), segment, stage)
     return start + through * rise
 
 

@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxis.core.arrays import namespace
+from jaxis.core.pytree import is_traced
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.continuous import Exponential, Gumbel, LogNormal, Uniform, Weibull
 from jaxis.distributions.foreign import Foreign
@@ -54,12 +57,13 @@ def _twin(law: Law) -> Distribution | None:
         return None
     if build is MultivariateNormal:
         return build(*parameters) if len(shape) == 1 else None
-    return build(*(np.broadcast_to(parameter, shape) for parameter in parameters))
+    return build(*(namespace(parameter).broadcast_to(parameter, shape) for parameter in parameters))
 
 
 def _parameter(law: Law, name: str) -> Any:
     """TFP may hold a parameter's logarithm in its place."""
     value, logarithm = getattr(law, name, None), getattr(law, f"log_{name}", None)
+    xp = jnp if is_traced((value, logarithm)) else np
     if value is not None:
-        return np.asarray(value)
-    return None if logarithm is None else np.exp(np.asarray(logarithm))
+        return xp.asarray(value)
+    return None if logarithm is None else xp.exp(xp.asarray(logarithm))

@@ -42,9 +42,8 @@ class Batched:
         steps = [step.equation for step in varying]
         widest = max(jaxprs.widest(varying), *(leaf.size for leaf in jax.tree.leaves(example)))
         cpu, self.calls_host = on_cpu(), jaxprs.calls_host(varying)
-        draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if cpu else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
-        numbers //= _STAGED if cpu and any(step.primitive.name == "cond" for step in steps) else 1
-        self.capacity = max(min(draws, numbers // max(widest, least_width)), 1)
+        staged = cpu and any(step.primitive.name == "cond" for step in steps)
+        self.capacity = capacity_for(max(widest, least_width) * (_STAGED if staged else 1))
         """How many draws to work on at once."""
         self._unrolled = cpu and total_draws >= LONG_RUN and widest <= _UNROLL_ARRAY and _is_short(steps)
         self.axis = -1 if self._unrolled else 0
@@ -60,6 +59,12 @@ class Batched:
         stage = noise.fused if self.brief else noise.buffered
         results = stage(lambda: jax.vmap(one, self.axis, -1)(*jax.tree.leaves(batch)))
         return jax.tree.unflatten(jax.tree.structure(self.result), results)
+
+
+def capacity_for(width: int) -> int:
+    """How many draws to work on at once, if each holds so many numbers."""
+    draws, numbers = (_CPU_DRAWS, _CPU_NUMBERS) if on_cpu() else (_ACCELERATOR_DRAWS, _ACCELERATOR_NUMBERS)
+    return max(min(draws, numbers // width), 1)
 
 
 def _is_short(steps: list[JaxprEqn]) -> bool:

@@ -17,7 +17,7 @@ from jaxis.distributions.truncated import prepared
 from jaxis.engine import moments, points, terms
 from jaxis.engine.batching import LONG_RUN, Batched, even_parts
 from jaxis.engine.moments import Moments
-from jaxis.engine.points import PointSet
+from jaxis.engine.points import Carry, PointSet
 from jaxis.engine.terms import Controls, Drawn, Form
 from jaxis.problems import Problem, matched
 
@@ -61,9 +61,11 @@ class Loop:
         chunk_size: int | None = None,
         keep: bool = False,
         pivot: jax.Array | None = None,
+        covariance: bool = False,
+        carry: Carry | None = None,
     ) -> None:
         """`pivot` is that of an earlier tally, which this one is to be merged with."""
-        self.pivot = pivot
+        self.pivot, self.carry = pivot, carry
         given = proposal is not None
         problem, proposal, self_normalized = matched(problem, proposal)
         self.proposal, self.points = prepared(lax.stop_gradient(proposal)), point_set
@@ -71,7 +73,7 @@ class Loop:
         points.check(point_set, self.proposal)
         fixed = lax.stop_gradient(problem)
         self.doubts = Doubts(
-            weighted=self.weighted,
+            weighted=self.weighted or carry is not None,
             uncovered=support.uncovered(fixed, self.proposal) if given else False,
             coarseness=jnp.inf if any(f.blurred for f in problem._functions()) else rounding.coarseness(self.proposal),
             dimension=size(problem.target._template()),
@@ -92,7 +94,7 @@ class Loop:
         drawn = self.batched.result
         self.form = Form(
             drawn.value, problem.log, self_normalized, controls, size(drawn.controls), self.batched.calls_host
-        )
+        ).with_covariance(covariance)
         least = self.form.control_count + _SPARE_DRAWS
         if controls is not None and point_set.n < least:
             raise ValueError(f"with {self.form.control_count} controls, n must be at least {least}, not {point_set.n}")
@@ -120,6 +122,8 @@ class Loop:
 
         at_once = self.batched.brief and self.points.name == "iid"
         arranged = noise.buffered(lambda: arrange(noise.fused)) if at_once else arrange(noise.buffered)
+        if self.carry is not None:
+            arranged = points.carried(arranged, self.carry, self.batched.axis)
         drawn = self.batched(arranged.noise)
         if arranged.log_factor is not None:
             drawn = drawn._replace(log_weight=drawn.log_weight + arranged.log_factor)
@@ -143,9 +147,8 @@ class Loop:
         return tally, (drawn.point, drawn.log_weight) if self.keep else None
 
     def empty(self) -> Tally:
-        rows = size(self.form.value) + self.form.paired
         pivot = jnp.zeros(size(self.form.value)) if self.form.self_normalized else None
-        return Tally(moments.empty(rows, self.form.paired, self.points.groups, self.lanes), pivot)
+        return Tally(moments.empty(self.form.rows, self.form.paired, self.points.groups, self.lanes), pivot)
 
     def run(
         self, seed: jax.Array, count: int, start: jax.Array | None = None, axes: Axes | None = None

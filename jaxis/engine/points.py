@@ -137,6 +137,18 @@ def arrange(
     return Arranged(Noise(folded, stage(lambda: cube.to_normal(folded)), pick), log_factor, group)
 
 
+Carry = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+"""From cube coordinates and their normals, shape (width, draws), to other normals and their log weights."""
+
+
+def carried(arranged: Arranged, carry: Carry, axis: int) -> Arranged:
+    """For a point set with no strata, whose draws lie along `axis`."""
+    z, log_factor = carry(*(jnp.moveaxis(each, axis, -1) for each in (arranged.noise.cube, arranged.noise.normal)))
+    z = jnp.moveaxis(z, -1, axis)
+    moved = arranged.noise._replace(cube=noise.buffered(lambda: cube.from_normal(z)), normal=z)
+    return Arranged(moved, log_factor, arranged.group)
+
+
 def membership(points: PointSet, group: jax.Array) -> tuple[jax.Array | None, jax.Array]:
     """The few groups that a run of draws can touch, or None for all; and which of those each draw is in."""
     span = (len(group) - 1) // points.size + 2

@@ -62,8 +62,7 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
     m = raw._replace(mean=raw.mean + raw.mean_rest)
     m = _over_the_rest(m, n) if form.may_fail else m
     m = _without_controls(m, form, n) if form.control_count else m
-    # Rounding in the log densities is shared by all draws, so no n averages it away.
-    floor = eps * raw.magnitude * (_ROUNDINGS + xp.abs(raw.exponent * LOG_TWO) if doubts.weighted or form.log else 0.5)
+    floor = raw.magnitude * (rounding_error(raw.exponent * LOG_TWO) if doubts.weighted or form.log else eps / 2)
     errors = xp.maximum(_error(m, points, form.boolean and not form.self_normalized), floor)
     # ESS = (sum |t|)² / sum t².
     sizes = xp.minimum(n * raw.magnitude**2 / (raw.variance + constant(raw.mean) ** 2), n)
@@ -107,6 +106,8 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
         | flag(Status.SUPPORT_NOT_COVERED, doubts.uncovered)
         | flag(Status.ROUNDING, _too_coarse(raw, form, doubts, errors, n))
     )
+    if form.covariance:
+        fields["covariance"] = _correlations(m, form, points) * xp.outer(flat["stderr"], flat["stderr"])
     return {
         **fields,
         **complexes.joined(**{name: unravel(field, form.value) for name, field in flat.items()}),
@@ -114,6 +115,11 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
         "dof": xp.asarray(degrees_of_freedom(form, points), raw.mean.dtype),
         "status": status,
     }
+
+
+def rounding_error(log_size: Array) -> Array:
+    """The relative error that rounding in the log densities leaves. All draws share it, so no n averages it away."""
+    return float(np.finfo(float_type()).eps) * (_ROUNDINGS + abs(log_size))
 
 
 def _over_the_rest(m: Moments, n: float) -> Moments:
@@ -154,6 +160,19 @@ def _ratios(m: Moments, pivot: Array, floor: Array, points: PointSet) -> _Means:
     error = xp.maximum(_error(residuals, points, False), floor)[:outputs] / weight
     relative_error = xp.exp(xp.log(error) + exponent * LOG_TWO - log_value)
     return _Means(value, log_value, error, exponent, relative_error, hit=(m.peak[:outputs] != 0) | centred)
+
+
+def _correlations(m: Moments, form: Form, points: PointSet) -> Array:
+    """Between the outputs' errors. Those of ratios come by the delta method."""
+    xp, outputs = namespace(m.mean), size(form.value)
+    spread = m.covariance if points.name == "iid" else product(m.group_offset, m.group_offset.T)
+    combination = xp.eye(outputs, len(spread))
+    if form.self_normalized:
+        ratios = constant(m.mean[:outputs] / xp.where(m.mean[-1] == 0, 1, m.mean[-1]))
+        combination -= xp.outer(ratios, xp.arange(len(spread)) == len(spread) - 1)
+    spread = product(product(combination, spread), combination.T)
+    widths = xp.sqrt(xp.maximum(xp.diag(spread), xp.finfo(spread.dtype).tiny))
+    return xp.where(xp.eye(outputs, dtype=bool), 1, (spread / widths / widths[:, None]).clip(-1, 1))
 
 
 def degrees_of_freedom(form: Form, points: PointSet) -> int:
@@ -200,7 +219,8 @@ def _minus(m: Moments, coefficients: Array, block: slice) -> Moments:
 
 def _without_controls(m: Moments, form: Form, n: float) -> Moments:
     """Regresses every row on the controls, and keeps what they do not explain."""
-    block = slice(0, form.control_count)
+    first = form.paired - form.control_count - form.self_normalized
+    block = slice(first, first + form.control_count)
     own = slice(size(form.value), size(form.value) + form.control_count)
     spread = jnp.sqrt(m.variance[own])
     unit = jnp.where(spread > 16 * jnp.finfo(spread.dtype).eps * m.magnitude[own], 1 / spread, 0)
@@ -223,7 +243,7 @@ def _without_controls(m: Moments, form: Form, n: float) -> Moments:
 
 def _judged(form: Form) -> np.ndarray:
     """The rows that the diagnostics look at: all but the controls."""
-    row = np.arange(size(form.value) + form.paired) - size(form.value)
+    row = np.arange(form.rows) - size(form.value)
     return (row < 0) | (row >= form.control_count)
 
 
@@ -253,7 +273,8 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, m: Moments, form: Form, n: int) -> "Tails":
-        return cls(m.lanes, jax.vmap(lambda one: _suspects(one, form, n))(m))
+        """For one replicate. `vmap` makes it those of many."""
+        return cls(m.lanes, _suspects(m, form, n))
 
     def flags(self, n: int) -> jax.Array:
         def heavy(lanes: jax.Array, suspected: jax.Array) -> jax.Array:

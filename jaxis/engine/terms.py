@@ -11,9 +11,10 @@ from jax import lax
 
 from jaxis.core import checks, gradients, jumps
 from jaxis.core.arrays import Array, constant, namespace, shares
+from jaxis.core.complexes import has_complex
 from jaxis.core.functions import Function, as_arrays
 from jaxis.core.noise import Noise
-from jaxis.core.pytree import Pytree, Tree, ravel
+from jaxis.core.pytree import Pytree, Tree, ravel, size
 from jaxis.core.reducing import Reducer, plainly
 from jaxis.diagnostics import rounding
 from jaxis.distributions.base import Bounds, Distribution, confine, shapes, unwrap
@@ -116,10 +117,23 @@ class Form(NamedTuple):
     control_count: int = 0
     may_fail: bool = False
     """Whether the values come from the host, where a NaN is a failed run of a simulator, and is left out."""
+    covariance: bool = False
+    """Whether that of the outputs is wanted."""
+
+    @property
+    def rows(self) -> int:
+        return size(self.value) + self.control_count + self.self_normalized
 
     @property
     def paired(self) -> int:
-        return self.control_count + self.self_normalized
+        """The last so many rows have their covariance with every row kept."""
+        return self.rows if self.covariance else self.rows - size(self.value)
+
+    def with_covariance(self, wanted: bool) -> "Form":
+        if wanted and has_complex(self.value):
+            raise TypeError("covariance=True needs real outputs: return the real and imaginary parts as two")
+        checks.at_most("with covariance=True, the size of the value of f", wanted * size(self.value), MAX_CONTROLS)
+        return self._replace(covariance=wanted)
 
     @property
     def boolean(self) -> bool:

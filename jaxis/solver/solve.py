@@ -10,6 +10,7 @@ from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
 from jaxis.core.arrays import on_device
+from jaxis.core.choosing import generator_of
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, is_traced, statically
 from jaxis.diagnostics.reporting import report
@@ -60,6 +61,7 @@ def solve(
     peaks: Tree = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Solution:
     """Explores `problem`, chooses and freezes a proposal, and estimates from fresh draws.
 
@@ -73,6 +75,7 @@ def solve(
         peaks: Points near which the integrand has mass: one point, or several along a first axis.
         mesh: Devices to spread each batch of evaluations over.
         progress: Shows a bar.
+        covariance: Also gives that of the outputs' errors, for the error of a ratio or a difference.
 
     Returns:
         An `Estimate` that also has `proposal`, `draws`, `method`, `points` and `spent`.
@@ -83,36 +86,39 @@ def solve(
         raise TypeError("solve steers from Python, so it cannot be traced: pass its proposal to estimate instead")
     if proposal is not None and not statically(_is_normalized, problem, proposal):
         raise ValueError("proposal must be normalised for solve to start from it")
-    tolerance = _tolerance(rtol, atol)
+    if covariance and isinstance(problem, problems.Risk):
+        raise ValueError("covariance=True is for means and probabilities, and not for a Quantile or a Shortfall")
+    tolerance = tolerance_of(rtol, atol)
     default = DEFAULT_BUDGET if tolerance is None else CEILING
     total = checks.count("budget", default if budget is None else budget, LEAST_BUDGET, MAX_DRAWS)
-    request = _Request(key, proposal, peaks, devices.checked(mesh), tolerance, insist=budget is not None)
+    request = Request(key, proposal, peaks, devices.checked(mesh), tolerance, budget is not None, bool(covariance))
 
     def run(problem: Problem) -> Solution:
         meter = progress_bar.bar(progress, total if tolerance is None else None, "evaluation")
         with meter as advance, np.errstate(all="ignore"):
-            return _solve(problem, Budget(total, advance), request)
+            return solved(problem, Budget(total, advance), request)
 
     solution = run(problem)
     report("solve", solution.status, solution.nonfinite, problem, run)
     return solution
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
     key: jax.Array
-    proposal: Distribution | None
-    peaks: Tree
-    mesh: Mesh | None
-    tolerance: Tolerance | None
-    insist: bool
+    proposal: Distribution | None = None
+    peaks: Tree = None
+    mesh: Mesh | None = None
+    tolerance: Tolerance | None = None
+    insist: bool = False
     """Whether a tolerance that is out of reach is still worth the whole budget."""
+    covariance: bool = False
 
 
 def _is_normalized(problem: Problem, proposal: Distribution) -> bool:
     return problems.matched(problem, proposal)[1]._facts().normalized
 
 
-def _tolerance(rtol: float | None, atol: float | None) -> Tolerance | None:
+def tolerance_of(rtol: float | None, atol: float | None) -> Tolerance | None:
     def checked(name: str, value: float | None) -> float:
         if value is not None:
             checks.satisfying(name, value, lambda x: x.ndim == 0 and x >= 0, "be a number, at least 0")
@@ -126,7 +132,7 @@ def _tolerance(rtol: float | None, atol: float | None) -> Tolerance | None:
     return tolerance
 
 
-def _solve(problem: Problem, budget: Budget, request: _Request) -> Solution:
+def solved(problem: Problem, budget: Budget, request: Request) -> Solution:
     task = _posed(problem, budget, request)
     hints, given = _hints(task, request)
     while True:
@@ -152,16 +158,16 @@ def _tried(task: Task, hints: search.Hints, given: Distribution | None) -> tuple
     return standing, compare(standing)
 
 
-def _posed(problem: Problem, budget: Budget, request: _Request) -> Task:
+def _posed(problem: Problem, budget: Budget, request: Request) -> Task:
     whole = request.tolerance is None and budget.total <= MOST_EFFORT
     effort = budget.total if whole else min(budget.total, FIRST_EFFORT)
-    coordinates, key = space.space_of(problem), request.key
-    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    coordinates = space.space_of(problem)
     evaluator = Evaluator(problem, coordinates.chart_of, budget, walkers_for(effort), request.mesh)
-    return Task(problem, coordinates, evaluator, np.random.default_rng(np.asarray(words)), effort, request.tolerance)
+    form = evaluator.form.with_covariance(request.covariance)
+    return Task(problem, coordinates, evaluator, generator_of(request.key), effort, request.tolerance, form.covariance)
 
 
-def _hints(task: Task, request: _Request) -> tuple[search.Hints, Distribution | None]:
+def _hints(task: Task, request: Request) -> tuple[search.Hints, Distribution | None]:
     """What the user knows, in the task's coordinates; and their proposal, if it cannot be put in those."""
     if not task.space.searchable:
         if request.peaks is not None:

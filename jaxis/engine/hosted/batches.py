@@ -102,7 +102,7 @@ def _traced(program: Program, types: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[
     def evaluate(inputs: tuple[jax.Array, ...]) -> Values:
         *leaves, z = inputs
         problem, chart = jax.tree.unflatten(program.structure, leaves)
-        return _direct(problem, z) if program.direct else _pushed(problem, chart, z)
+        return _direct(problem, z) if program.direct else pushed(problem, chart, z)
 
     traced, shapes = constants.traced_apart(evaluate, types, thoroughly=program.widened)
     return traced, jax.tree.structure(shapes)
@@ -156,7 +156,7 @@ def _direct(problem: Problem, x: jax.Array) -> Values:
     return Values(outcome.log_density, _value(outcome), terms.mark_of(None, None, outcome), None)
 
 
-def _pushed(problem: Problem, chart: Distribution | None, z: jax.Array) -> Values:
+def pushed(problem: Problem, chart: Distribution | None, z: jax.Array) -> Values:
     x, log_jacobian = push(chart or cast(Distribution, problem.target), z)
     inside, x = confine(x, None if chart is None else problem.target._bounds())
     outcome = problem._outcome(x)

@@ -70,7 +70,10 @@ class Run(NamedTuple):
 
 def tallied(task: Task, aim: Aim, batches: Iterable[Batch], points: PointSet, weighted: bool = True) -> Run:
     evaluator, problem = task.evaluator, task.evaluator.problem
-    ledger, reservoir = Ledger(evaluator.form, points), Reservoir(task.rng, evaluator.like.x)
+    ledger, reservoir = (
+        Ledger(evaluator.form.with_covariance(task.covariance), points),
+        Reservoir(task.rng, evaluator.like.x),
+    )
     chunks: list[Chunk] = []
     log_total, log_enormous, forgiven = -math.inf, np.full(2, -np.inf), 0
     for batch in batches:

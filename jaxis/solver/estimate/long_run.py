@@ -67,7 +67,8 @@ def sampled(standing: Standing, most: int) -> Run:
     if tally is None:
         return final.sampled(standing, end - task.budget.spent)
     doubts = Doubts(not isinstance(trial.law, Standard), dimension=task.dimension)
-    fields = summary.conclude(tally, trial.evaluator.form, PointSet("sobol", size * groups, groups), doubts)
+    form = trial.evaluator.form.with_covariance(task.covariance)
+    fields = summary.conclude(tally, form, PointSet("sobol", size * groups, groups), doubts)
     # The first draws saw the same law, and were held to checks that the engine does not make.
     fields["status"] |= first.fields["status"] & Status.HEAVY_TAIL.value * first.seems_infinite
     return first._replace(fields=fields, n=size * groups)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import TINY
+from jaxis.core.arrays import squared_length
+from jaxis.core.climbing import Climbs, climbed
 from jaxis.solver.laws import Gaussian, gaussians
 from jaxis.solver.task import Aim, Allowance, Evaluator, Points, Task
 
@@ -31,18 +32,8 @@ _JITTER = 1e-4
 """Moves a start off a saddle, and gives one at a mode some slope to learn its width from."""
 _LEVEL = 1e-6
 """The rounding of a slope."""
-_MEMORY = 12
-"""The steps that L-BFGS remembers."""
-_SUFFICIENT = 1e-4
-"""Armijo's share of the promised gain that a step must make."""
-_BACKTRACK, _SHORTEST = 4, 1e-12
-"""A step that fails is shortened by this factor, down to that, and one that finds no curvature is lengthened."""
-_LEAST_CURVATURE = 1e-6
-"""Of the promised gain. A step that turns the slope by less teaches L-BFGS nothing."""
 _LAST_FEW = 0.1
 """The climbs are stopped when this share is left, since each step would still cost a whole batch."""
-_SETTLED = 1e-3
-"""A climb ends when the gain in log h that it still expects is below this."""
 _NUDGE, _LEAST_FLOATS = 1e-2, 100
 """The step of a difference of gradients, in widths of the mode, and in gaps between floats."""
 _SAME_MODE = 2.0
@@ -94,9 +85,9 @@ def find(task: Task, aim: Aim, peaks: np.ndarray | None, *, once: bool = False) 
         widths = task.space.spread ** rng.uniform(*_START_POWERS, (count, 1))
         starts = np.vstack([given, widths * rng.standard_normal((count, d))])[: max(count, len(given))]
         ends, widths = _climb(task, aim, starts + _JITTER * rng.standard_normal(starts.shape), allowance)
-        if not len(ends) and not modes:  # Particles are better at finding where h is not zero.
+        if not len(ends.z) and not modes:  # Particles are better at finding where h is not zero.
             break
-        summit = aim.log_h(ends).max(initial=summit)
+        summit = ends.height.max(initial=summit)
         known = len(modes)
         modes = _merged(evaluator, aim, modes, ends, widths, allowance)
         quiet = 0 if len(modes) > known else quiet + 1
@@ -127,66 +118,34 @@ def from_strays(task: Task, aim: Aim, known: tuple[Mode, ...], z: np.ndarray) ->
     return _merged(evaluator, aim, known, *_climb(task, aim, strays, allowance), allowance)
 
 
-def _climb(task: Task, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Points, np.ndarray]:
-    """L-BFGS, with one trial of each climb in every batch. It returns the ends, and the width that each found there.
-
-    SciPy's would call the function for one point at a time, which costs a whole batch.
-    """
+def _climb(task: Task, aim: Aim, starts: np.ndarray, allowance: Allowance) -> tuple[Climbs, np.ndarray]:
+    """The ends, and the width that each found there."""
     evaluator = task.evaluator
-    points = evaluator.points(starts, aim)
+
+    def surface(_: object, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = evaluator.points(z, aim)
+        return aim.log_h(points), points.slope
+
+    def go_on(going: np.ndarray) -> bool:
+        for_hessians = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)
+        return len(going) >= _LAST_FEW * alive.sum() and allowance.covers(evaluator.cost(len(going)) + for_hessians)
+
+    heights, slopes = surface(None, starts)
     # Where the function is level, as an indicator is, the slope is only that of the coordinates' own density.
-    level = task.space.proper & np.isclose(points.slope, -points.z, rtol=_LEVEL).all(1)
-    points = points[(aim.log_h(points) > -np.inf) & ~level]
-    steps, turns = np.zeros((2, min(_MEMORY, 2 * task.dimension), *points.z.shape))
-    variance = 1 / np.maximum(np.linalg.norm(points.slope, axis=1), TINY**0.5)
-    length, active = np.ones(len(points)), np.ones(len(points), bool)
-    reserve = 2 * (evaluator.cost(evaluator.dimension) + evaluator.batch)  # For the Hessians.
-    while active.any() and allowance.covers(evaluator.cost(len(points)) + reserve):
-        step = length[:, None] * _direction(points.slope, steps, turns, variance)
-        promised = _dot(step, points.slope)
-        active &= (promised > _SETTLED * length) & (length > _SHORTEST) & np.isfinite(promised)
-        if active.mean() < _LAST_FEW:
-            break
-        trial = evaluator.points(points.z + np.where(active[:, None], step, 0), aim)
-        better = active & (aim.log_h(trial) - aim.log_h(points) >= _SUFFICIENT * promised)
-        turn = points.slope - trial.slope
-        curved = better & (_dot(step, turn) > _LEAST_CURVATURE * promised)
-        steps[:, curved] = np.concatenate([steps[1:, curved], step[None, curved]])
-        turns[:, curved] = np.concatenate([turns[1:, curved], turn[None, curved]])
-        variance = np.where(curved, _dot(step, turn) / _dot(turn, turn), variance)
-        length = np.where(curved, 1, np.where(better, length * _BACKTRACK, length / _BACKTRACK))
-        points = points.replaced(better, trial)
-    return points, np.sqrt(np.where(steps[-1].any(1), variance, np.minimum(variance, _JITTER**2)))
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...j,...j->...", a, b)
-
-
-def _direction(slope: np.ndarray, steps: np.ndarray, turns: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Nocedal's two loops. An empty slot of the memory is all zeros."""
-    curvatures = _dot(steps, turns)
-    used = np.flatnonzero(curvatures.any(1))
-    inverses = np.where(curvatures > 0, 1 / curvatures, 0)
-    direction, shares = slope, {}
-    for slot in used[::-1]:
-        shares[slot] = inverses[slot] * _dot(steps[slot], direction)
-        direction = direction - shares[slot][:, None] * turns[slot]
-    direction = variance[:, None] * direction
-    for slot in used:
-        direction = direction + (shares[slot] - inverses[slot] * _dot(turns[slot], direction))[:, None] * steps[slot]
-    return direction
+    level = task.space.proper & np.isclose(slopes, -starts, rtol=_LEVEL).all(1)
+    alive = (heights > -np.inf) & ~level
+    return climbed(surface, Climbs(starts[alive], heights[alive], slopes[alive]), go_on)[:2]
 
 
 def _merged(
-    evaluator: Evaluator, aim: Aim, known: tuple[Mode, ...], ends: Points, widths: np.ndarray, allowance: Allowance
+    evaluator: Evaluator, aim: Aim, known: tuple[Mode, ...], ends: Climbs, widths: np.ndarray, allowance: Allowance
 ) -> tuple[Mode, ...]:
     """The known modes and those that the climbs ended at, the heaviest first."""
-    waiting, heights, failures = np.ones(len(ends), bool), aim.log_h(ends), 0
+    waiting, heights, failures = np.ones(len(ends.z), bool), ends.height, 0
 
     def met(mode: Mode) -> Mode:
         newton = mode.law.whitened(ends.z) + ends.slope @ mode.law.lower
-        here = waiting & (_dot(newton, newton) < _SAME_MODE)
+        here = waiting & (squared_length(newton) < _SAME_MODE)
         waiting[here] = False
         return mode._replace(meetings=mode.meetings + int(here.sum()))
 
@@ -194,7 +153,7 @@ def _merged(
     cost, most = evaluator.cost(evaluator.dimension) + evaluator.batch, most_modes(evaluator.dimension)
     while waiting.any() and failures < _MOST_FAILURES and len(modes) < most and allowance.covers(cost):
         best = int(np.argmax(np.where(waiting, heights, -np.inf)))
-        mode = _laplace(evaluator, aim, ends[best : best + 1], widths[best])
+        mode = _laplace(evaluator, aim, Climbs(*(field[best : best + 1] for field in ends)), widths[best])
         if mode is not None and any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes):
             mode = None
         if mode is not None:
@@ -205,14 +164,14 @@ def _merged(
     return tuple(mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE)
 
 
-def curvature(evaluator: Evaluator, aim: Aim, point: Points, widths: np.ndarray | float) -> np.ndarray:
+def curvature(evaluator: Evaluator, aim: Aim, point: Points | Climbs, widths: np.ndarray | float) -> np.ndarray:
     """Minus the Hessian of log h at one point, from differences of gradients."""
     nudges = np.maximum(_NUDGE * widths, np.abs(point.z[0]) * _LEAST_FLOATS * evaluator.epsilon)
     differences = (point.slope - evaluator.points(point.z + np.diag(nudges), aim).slope) / nudges[:, None]
     return (differences + differences.T) / 2
 
 
-def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mode | None:
+def _laplace(evaluator: Evaluator, aim: Aim, point: Climbs, width: float) -> Mode | None:
     """None unless the point is near a proper maximum."""
     precision = curvature(evaluator, aim, point, width)
     if not np.all(np.isfinite(precision)) or np.any(np.diag(precision) <= 0):
@@ -226,7 +185,7 @@ def _laplace(evaluator: Evaluator, aim: Aim, point: Points, width: float) -> Mod
     law = Gaussian(point.z[0] + lower @ newton, lower)
     if newton @ newton > _ARRIVED:
         there = evaluator.points(law.loc[None], aim)
-        if np.sum((there.slope @ lower) ** 2) > _ARRIVED or aim.log_h(there)[0] < aim.log_h(point)[0]:
+        if np.sum((there.slope @ lower) ** 2) > _ARRIVED or aim.log_h(there)[0] < point.height[0]:
             return None
-    log_top = aim.log_h(point)[0] + newton @ newton / 2
+    log_top = point.height[0] + newton @ newton / 2
     return Mode(law, float(log_top - law.log_density(law.loc[None])[0]), 0)

@@ -31,11 +31,13 @@ class Tolerance(NamedTuple):
     rtol: float
     atol: float
 
+    def ratios(self, stderr: np.ndarray, log_value: np.ndarray, rel_stderr: np.ndarray) -> np.ndarray:
+        """Of each standard error to what is allowed, even where they underflow."""
+        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(rel_stderr) + log_value)
+        return np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol)))
+
     def excess(self, fields: Fields) -> float:
-        """The largest ratio of a standard error to what is allowed, even where they underflow."""
-        stderr, log_value = on_host(fields["stderr"]), on_host(fields["log_value"])
-        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(on_host(fields["rel_stderr"])) + log_value)
-        ratios = np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol)))
+        ratios = self.ratios(*(on_host(fields[name]) for name in ("stderr", "log_value", "rel_stderr")))
         if "log_normalizer_stderr" in fields and self.rtol:
             ratios = np.append(ratios, fields["log_normalizer_stderr"] / self.rtol)
         return float(np.where(np.isnan(ratios), np.inf, ratios).max())
@@ -54,6 +56,7 @@ class Task(NamedTuple):
     effort: int
     """What the stages before the final run are sized by. They stop short of it once they have what they need."""
     tolerance: Tolerance | None = None
+    covariance: bool = False
     reserved: int = 0
     """What no allowance reaches into, since a later stage needs it."""
 

@@ -1,0 +1,1 @@
+"""`sweep`: many related problems, each searched, fitted and estimated by the same few programs."""

@@ -1,0 +1,97 @@
+"""The members that a sweep's own laws do not serve go to `solve`, one by one."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxis.core import complexes
+from jaxis.core.arrays import on_device
+from jaxis.core.functions import Function
+from jaxis.core.pytree import Tree, remembered
+from jaxis.diagnostics.status import Status
+from jaxis.engine.points import MAX_DRAWS
+from jaxis.engine.summary import Fields
+from jaxis.problems import Expectation, Probability, Problem
+from jaxis.solver.solve import Request, solved
+from jaxis.solver.task import Budget, Tolerance
+from jaxis.sweeps.members import posed
+from jaxis.sweeps.proposals import place
+from jaxis.sweeps.rows import chosen, count_of
+
+_WORTH_A_RETRY = 2
+"""A flagged member is solved again only with this many times its first budget."""
+
+
+def blank(pose: Function, rows: Tree) -> Fields:
+    """For members that have no result yet."""
+    (like, self_normalized), count = remembered(_outputs, (pose, on_device(chosen(rows, 0)))), count_of(rows)
+
+    def missing(tree: Tree, dtype: type | None = None) -> Tree:
+        return jax.tree.map(
+            lambda leaf: np.full((count, *leaf.shape), np.nan, dtype or np.promote_types(leaf.dtype, float)), tree
+        )
+
+    normalizer = np.zeros(()) if self_normalized else None
+    return (
+        {"value": missing(like), "dof": np.ones(count), "status": np.full(count, Status.NOT_FINITE.value, np.int32)}
+        | {name: missing(like, float) for name in ("stderr", "log_value", "rel_stderr")}
+        | {name: missing(normalizer) for name in ("log_normalizer", "log_normalizer_stderr")}
+    )
+
+
+def _outputs(example: tuple[Function, Tree]) -> tuple[Tree, bool]:
+    problem = posed(*example)
+
+    def value(x: Tree) -> Tree:
+        parts = jax.tree.map(lambda leaf: 1.0 * leaf, problem._outcome(x).value)
+        return complexes.joined(value=parts, stderr=parts, log_value=parts, rel_stderr=parts)["value"]
+
+    return jax.eval_shape(value, problem.target._template()), not problem.target._facts().normalized
+
+
+def solve_each(
+    pose: Function,
+    rows: Tree,
+    fields: Fields,
+    waiting: np.ndarray,
+    budget: Budget,
+    rng: np.random.Generator,
+    tolerance: Tolerance | None,
+    mesh: Mesh | None,
+) -> list[str]:
+    """Shares what is left among those that are `waiting`, and as many flagged ones as it allows.
+
+    It fills in `fields`, and returns why any member could not be posed.
+    """
+    each = budget.total // len(waiting)
+    retries = max(budget.left - each * waiting.sum(), 0) // (_WORTH_A_RETRY * each)
+    curable = ~waiting & (fields["status"] > 0)
+    members = np.append(np.flatnonzero(waiting), np.flatnonzero(curable)[:retries]).tolist()
+    refusals = []
+    for done, member in enumerate(members):
+        own = Budget(min(budget.left // (len(members) - done), MAX_DRAWS), budget.spend)
+        try:
+            problem = _with_one_function(pose, chosen(rows, member))
+        except ValueError as error:  # Such as a negative scale, which is this member's failure alone.
+            refusals.append(f"member {member}: {error}")
+            place(fields, member, chosen(blank(pose, chosen(rows, np.array([member]))), 0))
+            continue
+        key = jax.device_put(rng.integers(2**32, size=2, dtype=np.uint32))
+        solution = jax.device_get(vars(solved(problem, own, Request(key, mesh=mesh, tolerance=tolerance))))
+        if waiting[member] or not solution["status"]:
+            place(fields, member, solution)
+    return refusals
+
+
+def _with_one_function(pose: Function, row: Tree) -> Problem:
+    """The member's problem. A `pose` may make a new function for each row, and each would be compiled."""
+    problem, args = posed(pose, row), (pose.callable.value, row)
+    if isinstance(problem, Probability):
+        return Probability(_function_of, problem.target, problem.threshold, args=args)  # type: ignore[arg-type]
+    return Expectation(_function_of, problem.target, args=args, log=problem.log)  # type: ignore[arg-type]
+
+
+def _function_of(x: Tree, pose: Callable[[Tree], Problem], row: Tree) -> Tree:
+    return pose(row).function(x)

@@ -1,0 +1,153 @@
+"""Each member's design points, by Hasofer and Lind's projection, and a law beyond their tangent planes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from jaxis.core.arrays import TINY, log_sum, power_of_two_below, shares, squared_length
+from jaxis.solver.task import Allowance
+from jaxis.sweeps.found import Parts, one_by_one
+from jaxis.sweeps.laws import Faces
+from jaxis.sweeps.members import Members
+
+SCOUT_STARTS, OWN_STARTS = 192, 4
+"""A scout must meet each of a dozen branches several times. The others start mostly from what the scouts found."""
+_MOST_PLANES = 32
+_MOST_STEPS, _DAMPING = 24, 0.7
+"""A step along the edge is shortened so, since on a curve whole ones would circle."""
+_ARRIVED, _SAME, _STRIDE = 0.05, 0.3, 0.2
+"""Distances, in deviations: of a last step; between points that count as one; and of the step that tests a face."""
+_FLAT = 3e-3
+"""The distance from the edge, and the turn of its normal, that count as none."""
+_DEEPEST = 11.5
+"""float32 has no tail beyond this."""
+_OFFSETS = np.array([-np.inf, -7, -4, -2, -1, -0.45, -0.15, -0.01, 0.3, 1])
+"""Of each plane's parallels. Each is about the logarithm of the mass that it cuts off."""
+_GUARDS = np.array([0.004, 0, 0, 0.008, 0, 0.008, 0, 0, 0, 0])
+"""The least share of each."""
+_PROBES = 64
+"""The points that show how an edge leaves its planes."""
+_CAUTION, _WIDEST = 2.0, 0.7
+"""The law falls off toward the origin over this many times the probes' spread, and at least as fast as the second."""
+_BROAD = np.log(0.05)
+"""Plain points may do as well on an event this common."""
+
+
+class _Tangents(NamedTuple):
+    z: np.ndarray
+    normals: np.ndarray
+    depths: np.ndarray
+    """NaN for a start that did not come to rest."""
+    steepness: np.ndarray
+
+
+def search(members: Members, starts: np.ndarray, allowance: Allowance) -> Parts:
+    """`starts` has shape (members, starts, d), and is NaN where there is none."""
+    z, normals, depths, steepness = _projected(members, starts, allowance)
+    # Near the origin, directions too are told apart.
+    places = normals * np.maximum(abs(depths), 1)[..., None]
+
+    def meet(which: np.ndarray, leaders: np.ndarray) -> np.ndarray:
+        gaps = squared_length(places[which] - places[which, leaders, None])
+        return gaps + (depths[which] - depths[which, leaders, None]) ** 2 < _SAME**2
+
+    log_masses = np.nan_to_num(log_ndtr(-depths), nan=-np.inf, neginf=-np.inf)
+    leaders, met = one_by_one(log_masses, _MOST_PLANES, meet)
+    each, meetings = (np.arange(len(starts))[:, None], leaders), met.sum(2)
+    mostly_arrived = 2 * np.isfinite(depths).sum(1) > np.isfinite(starts[..., 0]).sum(1)
+    whole = mostly_arrived & (np.sum(shares(log_masses) * ~met.any(1), 1) < _FLAT)
+    # From the middle of a face's points, and away from the others, is well within it for a neighbour too.
+    middles = met @ np.nan_to_num(z) / meetings[..., None]
+    middles = 2 * middles - np.nanmean(middles, 1, keepdims=True)
+    log_mass = np.where(meetings > 0, log_masses[each], -np.inf)
+    return Parts(middles, log_mass, meetings, (normals[each], depths[each], steepness[each]), whole).ordered()
+
+
+def _projected(members: Members, starts: np.ndarray, allowance: Allowance) -> _Tangents:
+    """Each start goes to the edge, and stays if that is flat, since another face may hide this one's nearest point."""
+    z = starts.reshape(-1, starts.shape[2]).copy()
+    normals, (depths, steepness) = np.full(z.shape, np.nan), np.full((2, len(z)), np.nan)
+    going, met_edge = np.flatnonzero(np.isfinite(z[:, 0])), np.zeros(len(z), bool)
+    for _ in range(_MOST_STEPS):
+        if not len(going) or not allowance.covers(len(going) + _PROBES * len(starts) // 2):
+            break
+        excess, slope = members.at(going // starts.shape[1], z[going])
+        length = np.linalg.norm(slope, axis=1)
+        normal, gap = slope / length[:, None], excess / length
+        along = np.einsum("ij,ij->i", normal, z[going])
+        across = z[going] - normal * along[:, None]
+        distance, on_edge, was_on_edge = np.linalg.norm(across, axis=1), abs(gap) < _FLAT, met_edge[going]
+        is_flat = was_on_edge & (squared_length(normal - normals[going]) < _FLAT**2)
+        rests = on_edge & (is_flat | (distance < _ARRIVED))
+        normals[going], steepness[going], met_edge[going] = normal, length, was_on_edge | on_edge
+        depths[going[rests]] = (along - gap)[rests]
+        stride = np.where(was_on_edge, _DAMPING, on_edge * np.minimum(_STRIDE / distance, 1))
+        z[going] = normal * (along - gap).clip(-_DEEPEST, _DEEPEST)[:, None] + (1 - stride[:, None]) * across
+        going = going[~rests & np.isfinite(gap)]
+    shape = starts.shape[:2]
+    return _Tangents(
+        z.reshape(starts.shape), normals.reshape(starts.shape), depths.reshape(shape), steepness.reshape(shape)
+    )
+
+
+def is_broad(parts: Parts) -> np.ndarray:
+    return (log_sum(parts.log_mass) > _BROAD) | (parts.counts == 0)
+
+
+def fitted(rng: np.random.Generator, members: Members, parts: Parts, allowance: Allowance) -> Faces:
+    """For the members that have parts. The count of planes is a power of two, so that few are compiled."""
+    padding = (0, 0), (0, power_of_two_below(2 * parts.log_mass.shape[1] - 1) - parts.log_mass.shape[1])
+    log_mass = np.pad(parts.log_mass, padding, constant_values=-np.inf)
+    used, (normals, depths, steepness) = log_mass > -np.inf, parts.shape
+    first_axis = np.eye(members.kind.dimension)[0]
+    normals = np.where(used[..., None], np.pad(normals, (*padding, (0, 0))), first_axis)
+    depths, steepness = (np.where(used, np.pad(field, padding), 1) for field in (depths, steepness))
+    units = 1 / np.maximum(depths, 1)
+    count = min(_PROBES, allowance.left // len(depths))
+    heights = _heights(_edge_offsets(rng, members, normals, depths, steepness * units, shares(log_mass), count))
+    cuts = np.clip(depths[..., None] + units[..., None] * _OFFSETS, -_DEEPEST, _DEEPEST)
+    within = shares(log_ndtr(-cuts) + np.log(np.diff(heights, prepend=0))[:, None]) + _GUARDS
+    weights = shares(log_mass)[..., None] * within / within.sum(-1, keepdims=True)
+    return Faces(normals, cuts, weights, ndtr(-cuts))
+
+
+def _edge_offsets(
+    rng: np.random.Generator,
+    members: Members,
+    normals: np.ndarray,
+    depths: np.ndarray,
+    steepness: np.ndarray,
+    weights: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """At points on the planes, how far beyond them the edge lies. It is NaN at those that are beyond another."""
+    levels = (np.arange(count) + rng.random()) / max(count, 1)
+    plane = np.sum(np.cumsum(weights, 1)[:, None, :-1] < levels[:, None], -1)
+    each = np.arange(len(weights))[:, None], plane
+    z = rng.standard_normal((len(weights), count, normals.shape[2]))
+    z += normals[each] * (depths[each] - np.einsum("msd,msd->ms", z, normals[each]))[..., None]
+    beyond = (z @ normals.transpose(0, 2, 1) > depths[:, None] + _FLAT) & (weights > 0)[:, None]
+    probed = ~beyond.any(-1) & (weights[:, :1] > 0)
+    offsets = np.full(probed.shape, np.nan)
+    offsets[probed] = -members.at(np.nonzero(probed)[0], z[probed])[0] / steepness[each][probed]
+    return offsets
+
+
+def _heights(offsets: np.ndarray) -> np.ndarray:
+    """Of the law over the target's, beyond each parallel. The root of the chance of a hit there is the best."""
+    seen = np.isfinite(offsets)
+    count, offsets = np.maximum(seen.sum(1, keepdims=True), 1), np.where(seen, offsets, np.inf)
+    spread = np.clip(_CAUTION * np.sqrt(np.sum(offsets.clip(max=0) ** 2, 1, keepdims=True) / count), _FLAT, _WIDEST)
+    # Each probe also vouches for some way nearer than the edge that it saw.
+    shortfalls = (offsets[..., None] - _OFFSETS[2:]).clip(min=0) / spread[..., None]
+    chances = np.pad(np.exp(-2 * shortfalls).sum(1) / count, ((0, 0), (1, 1)), constant_values=(0, 1))
+    return np.sqrt(chances) + TINY * np.arange(1, len(_OFFSETS) + 1)
+
+
+def plain(like: Faces) -> Faces:
+    """Standard normals, in the same shapes."""
+    first = np.zeros_like(like.weights)
+    first[:, 0, 0] = 1
+    normals = np.zeros_like(like.normals) + np.eye(like.normals.shape[2])[0]
+    return Faces(normals, np.full_like(like.cuts, -_DEEPEST), first, np.ones_like(like.tails))

@@ -1,0 +1,113 @@
+"""A proposal for each member. A few scouts search widely, and the others start from what their nearest scouts found."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxis.core.pytree import Tree
+from jaxis.diagnostics.status import Status
+from jaxis.engine.summary import Fields
+from jaxis.solver.task import Allowance
+from jaxis.sweeps import edges, peaks
+from jaxis.sweeps.found import Parts
+from jaxis.sweeps.members import Kind, Members
+from jaxis.sweeps.rows import chosen
+from jaxis.sweeps.runs import Runs
+
+_NEIGHBOURS = 2
+"""The scouts that a member starts from."""
+_WIDTHS = {True: (0.7, 2.0), False: (0.3, 4.0)}
+"""The range of the starts' widths, on a proper chart and on one that gives no scale."""
+_STEPS_OF_A_START = {True: 8, False: 32}
+"""About what a projection and a climb take."""
+_CLEARLY = 2
+"""Plain points must show an error this many times smaller, since a pilot run's is rough."""
+_FEWEST_STARTS = 24
+"""A scout with fewer cannot show that it met every part."""
+_EFFECTIVE_SHARE = 1 / 16
+"""Of a pilot run's draws. With fewer, the law does not fit, or plain points do not resolve the integrand."""
+
+
+class Scouts(NamedTuple):
+    places: np.ndarray
+    parts: Parts
+
+
+class Proposals(NamedTuple):
+    laws: Tree
+    pilots: Fields
+    trusted: np.ndarray
+
+
+def _family(kind: Kind) -> ModuleType:
+    return edges if kind.event else peaks
+
+
+def _random_starts(rng: np.random.Generator, members: Members, count: int) -> np.ndarray:
+    narrowest, widest = _WIDTHS[members.kind.proper]
+    widths = narrowest * (widest / narrowest) ** rng.random((members.size, count, 1))
+    starts = widths * rng.standard_normal((members.size, count, members.kind.dimension))
+    return starts if members.kind.has_slopes else np.full_like(starts, np.nan)
+
+
+def scouted(rng: np.random.Generator, members: Members, places: np.ndarray, allowance: Allowance) -> Scouts:
+    family, affordable = _family(members.kind), allowance.left // members.size // _STEPS_OF_A_START[members.kind.event]
+    count = int(np.clip(affordable, 1, family.SCOUT_STARTS))
+    parts = family.search(members, _random_starts(rng, members, count), allowance)
+    return Scouts(places, parts._replace(whole=parts.settled & (count >= _FEWEST_STARTS)))
+
+
+def _neighbours(scouts: Scouts, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Starts from the nearest scouts that found anything, and whether one of those found everything."""
+    useful = np.flatnonzero(scouts.parts.counts) if scouts.parts.counts.any() else np.zeros(1, int)
+    nearest = useful[KDTree(scouts.places[useful]).query(places, range(1, min(_NEIGHBOURS, len(useful)) + 1))[1]]
+    starts = np.where(scouts.parts.log_mass[..., None] > -np.inf, scouts.parts.z, np.nan)[nearest]
+    return starts.reshape(len(places), -1, starts.shape[-1]), scouts.parts.whole[nearest].any(1)
+
+
+def proposed(runs: Runs, scouts: Scouts, places: np.ndarray, allowance: Allowance, pilot: int) -> Proposals:
+    """The fitted law or plain points, by a pilot run of each that may serve."""
+    members, rng = runs
+    family, everyone = _family(members.kind), np.arange(members.size)
+    known, vouched = _neighbours(scouts, places)
+    parts = family.search(members, np.hstack([known, _random_starts(rng, members, family.OWN_STARTS)]), allowance)
+    fitted = family.fitted(rng, members, parts, allowance)
+    plain = family.plain(fitted)
+    laws = _either(parts.counts > 0, fitted, plain)
+    pilots = runs.of(everyone, laws, pilot)
+    broad = family.is_broad(parts) & members.kind.proper
+    trusted = _fits(pilots, pilot) & np.where(parts.counts > 0, parts.whole & vouched, broad)
+
+    rivals = np.flatnonzero(broad & (parts.counts > 0))
+    if len(rivals):
+        theirs = runs.of(rivals, plain, pilot)
+        better = _fits(theirs, pilot) & (
+            ~trusted[rivals] | (_CLEARLY * worst_error(theirs) < worst_error(pilots)[rivals])
+        )
+        place(pilots, rivals[better], chosen(theirs, better))
+        laws = _either(np.isin(everyone, rivals[better]), plain, laws)
+        trusted[rivals[better]] = True
+    return Proposals(laws, pilots, trusted)
+
+
+def _fits(pilots: Fields, n: int) -> np.ndarray:
+    needs_float64 = pilots["status"] & Status.ROUNDING.value > 0
+    return (pilots["ess"] > _EFFECTIVE_SHARE * n) & np.isfinite(worst_error(pilots)) & ~needs_float64
+
+
+def _either(condition: np.ndarray, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: np.where(condition, a.T, b.T).T, if_true, if_false)
+
+
+def place(fields: Fields, which: np.ndarray | int, new: Fields) -> None:
+    for name in fields:
+        jax.tree.map(lambda whole, part: whole.__setitem__(which, part), fields[name], new[name])
+
+
+def worst_error(fields: Fields) -> np.ndarray:
+    """Each member's largest relative error."""
+    errors = jax.tree.leaves((fields["rel_stderr"], fields["log_normalizer_stderr"]))
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in errors]).max(1)
