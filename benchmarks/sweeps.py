@@ -18,7 +18,6 @@ from jaxis.sweeps.members import chart_of
 KEY, RTOL = jax.random.key(0), 0.01
 _SAMPLED, _SIZES = 8, 125 * 2 ** np.arange(10)
 """The members that a loop is timed on, and the sizes of vegas's iterations."""
-_TIMES = np.linspace(-1, 1, 8)
 
 
 def resonance(x: jax.Array, energy: jax.Array) -> jax.Array:
@@ -35,7 +34,7 @@ def fragility(load: jax.Array) -> Problem:
 
 
 def log_likelihood(effects: jax.Array, counts: jax.Array) -> jax.Array:
-    return jax.scipy.stats.poisson.logpmf(counts, jnp.exp(0.5 + effects[0] + effects[1] * _TIMES)).sum()
+    return jax.scipy.stats.poisson.logpmf(counts, jnp.exp(0.5 + effects[0] + effects[1] * np.linspace(-1, 1, 8))).sum()
 
 
 def call(z: jax.Array, terms: jax.Array) -> jax.Array:
@@ -46,7 +45,7 @@ def call(z: jax.Array, terms: jax.Array) -> jax.Array:
 def families() -> dict[str, tuple[Callable[[Any], Problem], np.ndarray]]:
     rng, spreads = np.random.default_rng(1), np.array([1.2, 0.6])
     effects = spreads * rng.standard_normal((2000, 2))
-    counts = rng.poisson(np.exp(0.5 + effects[:, :1] + effects[:, 1:] * _TIMES)).astype(float)
+    counts = rng.poisson(np.exp(0.5 + effects[:, :1] + effects[:, 1:] * np.linspace(-1, 1, 8))).astype(float)
     surface = np.stack(np.meshgrid(np.linspace(0.7, 1.6, 20), np.linspace(0.12, 0.5, 20)), -1).reshape(-1, 2)
     prior, path = jaxis.Normal(np.zeros(2), spreads), jaxis.Normal(np.zeros(16), 1.0)
     return {
@@ -80,9 +79,8 @@ def vegas_loop(pose: Callable[[Any], Problem], rows: np.ndarray) -> tuple[Callab
         return abs(result.sdev / result.mean) if result.mean else math.inf
 
     sizes = [next((size for size in _SIZES if error(row, size) <= RTOL), None) for row in rows]
-    return lambda: [error(row, size or _SIZES[-1]) for row, size in zip(rows, sizes, strict=True)], np.mean(
-        [size is not None for size in sizes]
-    )
+    reached = np.mean([size is not None for size in sizes])
+    return lambda: [error(row, size or _SIZES[-1]) for row, size in zip(rows, sizes, strict=True)], reached
 
 
 def raced(name: str, quick: bool) -> Row:

@@ -105,7 +105,8 @@ def _tried_if_promising(standing: Standing, law: Law | None, allowance: Allowanc
 def _along_curves(standing: Standing) -> Standing:
     """Tiles find how far a funnel or a ridge reaches. A flow may then fit it more closely, and serves many at once."""
     task, aim = standing.task, standing.found.aim
-    if standing.suffices or not guesses.is_curved(standing):
+    left_to_next_try = task.frugal and task.next_effort is not None
+    if left_to_next_try or standing.suffices or not guesses.is_curved(standing):
         return standing
     sample = sample_of(task, standing.found, standing.pool)
     if sample and (laid := tiles.laid(task, aim, sample.gaussian(), task.allow(tiles.SHARE))):
