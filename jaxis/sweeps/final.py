@@ -17,6 +17,7 @@ _FALL = 0.7
 _EASY, _TYPICAL = 0.5, 0.75
 """A short run serves if its error is below the first share of that quantile of the full runs' errors."""
 _LEAST = 1e-12
+"""Keeps an error of zero from hiding a member's other measure."""
 _MOST_REPEATS = 16
 """Of one member's full run."""
 _GROWTH, _LONGEST = 16, 2**24

@@ -41,8 +41,10 @@ _SEARCH, _SEARCH_PER_AXIS = {True: 380, False: 700}, {True: 0, False: 12}
 """What a member's search takes at most, for an event and for an integrand."""
 _LEAST_SEARCH_SHARE, _MOST_SEARCH_SHARE = 0.05, 0.4
 """Of a member's budget, so that a large one searches further and a small one still has a final run."""
-_FEWEST_GROUPS, _MOST_GROUPS = 12, 15
+_FEWEST_GROUPS, _MOST_GROUPS = 10, 15
 """Of a final run. With 8, one member in 600 would be 5 of its errors off by chance alone."""
+_EVENT_RUN = 2 / 3
+"""An edge gains little from one longer run. So an event's takes this share, and the worst get more runs."""
 _RESERVE = 0.02
 """Of a budget, which repeats leave for members whose final run is flagged."""
 
@@ -126,7 +128,7 @@ class _Job(NamedTuple):
     def full(self) -> int:
         """The draws of a final run. They depend on no key, so they compile once."""
         most = self.each - self.search - 2 * self.pilot
-        most //= 2 if self.kind.event else 1  # An edge gains little from a longer run, so the worst get more of them.
+        most = int(_EVENT_RUN * most) if self.kind.event else most
         group = power_of_two_below(most / _FEWEST_GROUPS)
         return min(most // group, _MOST_GROUPS) * group
 
