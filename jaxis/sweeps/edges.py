@@ -121,17 +121,18 @@ def _edge_offsets(
     weights: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """At points on the planes, how far beyond them the edge lies. It is NaN at those that are beyond another."""
+    """At points on the planes, how far beyond them the edge lies. It is NaN where another face has been passed."""
     levels = (np.arange(count) + rng.random()) / max(count, 1)
     plane = np.sum(np.cumsum(weights, 1)[:, None, :-1] < levels[:, None], -1)
     each = np.arange(len(weights))[:, None], plane
     z = rng.standard_normal((len(weights), count, normals.shape[2]))
     z += normals[each] * (depths[each] - np.einsum("msd,msd->ms", z, normals[each]))[..., None]
     beyond = (z @ normals.transpose(0, 2, 1) > depths[:, None] + _FLAT) & (weights > 0)[:, None]
-    probed = ~beyond.any(-1) & (weights[:, :1] > 0)
+    probed = np.broadcast_to(weights[:, :1] > 0, plane.shape)
     offsets = np.full(probed.shape, np.nan)
     offsets[probed] = -members.at(np.nonzero(probed)[0], z[probed])[0] / steepness[each][probed]
-    return offsets
+    # Where all faces must be passed, it is beyond the others that a plane is the edge.
+    return np.where(beyond.any(-1) & (offsets < -_FLAT), np.nan, offsets)
 
 
 def _heights(offsets: np.ndarray) -> np.ndarray:

@@ -43,6 +43,16 @@ def test_a_fragility_curve_in_any_order_with_true_error_bars(key):
     assert compiled.count == 0
 
 
+@pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
+def test_a_system_that_fails_only_when_both_parts_do(key):
+    def pose(level):
+        return jx.Probability(lambda x: 0.8 * x[0] + 0.6 * x[1:].min(), jx.Normal(np.zeros(3), 1), level)
+
+    levels, z = np.linspace(1, 2.5, 100), np.linspace(-10, 10, 2001)
+    exact = stats.norm.sf((levels[:, None] - 0.8 * z) / 0.6) ** 2 @ stats.norm.pdf(z) * 0.01
+    assert_members(jx.sweep(key, pose, levels), exact, 0.05)
+
+
 def test_a_table_of_limits_and_resonances_to_a_tolerance_with_one_bad_row(key):
     def pose(row):
         return jx.Integral(lambda x: jnp.prod(1 / ((x - row["centre"]) ** 2 + 1e-4)), jnp.zeros(2), row["top"])
