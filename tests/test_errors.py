@@ -130,7 +130,7 @@ CASES = [
         lambda: jx.estimate(KEY, jx.Expectation(lambda x: jnp.full((10**5, 10**3), x), Z), n=10),
     ),
     (ValueError, "n times the dimension", lambda: jx.sample(KEY, MEAN, n=1e11)),
-    (ValueError, "for solve, the dimension", lambda: jx.solve(KEY, jx.Integral(jnp.sum, np.zeros(3000), 1))),
+    (ValueError, "for solve, the dimension", lambda: jx.solve(KEY, jx.Integral(jnp.sum, np.zeros(5000), 1))),
 ]
 
 

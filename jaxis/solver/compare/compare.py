@@ -20,7 +20,7 @@ _LEAST_UNSEEN = 0.005
 _AMPLE_WALKERS = 128
 """A search by so many is trusted unless something speaks against it. A smaller one must show that it was thorough."""
 _LOOSE = 4.0
-"""With a larger relative variance, a law may lose mass in its tails, and only a thorough search would show that."""
+"""With a larger relative variance, a law may lose mass in its tails, which only particles would show."""
 
 
 class Choice(NamedTuple):
@@ -39,7 +39,7 @@ def compare(standing: Standing) -> Choice:
         n = int(min(task.final_draws, max(standing.draws_needed, task.pilot_draws)))
         error = math.sqrt(standing.pool.variance(trial.law, found.aim, task.effort) / n)
         doubtful = misses_mass(standing, n, cloud.log_integral(found.aim), error)
-    loose = not found.thorough and standing.variance_of_best > _LOOSE
+    loose = not (found.thorough or found.has_particles) and _LOOSE < standing.variance_of_best < math.inf
     thin = loose or (task.walkers < _AMPLE_WALKERS and (found.has_neck or not found.thorough))
     return Choice(standing.variance_of_best, thin, doubtful)
 

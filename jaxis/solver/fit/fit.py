@@ -53,8 +53,7 @@ def with_families(standing: Standing) -> Standing:
             return standing
     if (corners := found.corners) is not None:
         standing = _tried(standing, tilts.at_corners(corners.cuts, corners.shares, as_one=corners.countless), allowance)
-    has_particles = found.particles is not None and found.particles.log_integral(found.aim) > -math.inf
-    if not has_particles and not standing.pool.informs(found.aim):
+    if not found.has_particles and not standing.pool.informs(found.aim):
         standing = _tried(standing, guesses.blind(standing), allowance)
     standing = _in_rounds(standing, 1 if prelude else _MOST_ROUNDS, allowance)
     if task.space.proper and not any(each.is_plain for each in standing.trials.each):

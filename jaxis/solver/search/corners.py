@@ -18,7 +18,7 @@ _FEWEST_MEETINGS, _WELL_MET, _SETTLED_SHARE = 128, 5, 0.002
 """The search goes on while corners met less often hold more of the mass than this (Good and Turing)."""
 _MOST_INPUTS = 12
 """A hit that needs more is no corner, but a sum of many small causes."""
-_HALVINGS, _MARGIN = 7, 1.1
+_HALVINGS, _MARGIN = 8, 1.1
 """Of the range in which a cut lies; and how far beyond all its cuts a corner must surely hit."""
 _COUNTLESS = 1.1
 """Corners that were met so seldom on average are too many to list."""
@@ -100,7 +100,7 @@ def _merged(task: Task, hit: _Hit, known: Corners, z: np.ndarray, allowance: All
         trial, middle = cuts[rows], (inner + outer) / 2
         trial[np.arange(len(rows)), axes] = middle
         inner, outer = np.where(hit(trial), (inner, middle), (middle, outer))
-    cuts[rows, axes] = (inner + outer) / 2
+    cuts[rows, axes] = np.where(inner == 0, outer, inner)  # A cut that is too far out would leave heavy weights.
     # Where the inputs add up, each cut holds only while the others are as far out as the hit had them.
     holds = hit(_MARGIN * cuts)
     return Corners(cuts[holds], meetings[holds])

@@ -20,7 +20,7 @@ _FEW_DIMENSIONS = 12
 _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
 _FAR = 3.0
-"""So they are too if they lie this many of its first widths out, where tempering would take long to reach them."""
+"""So they are too if they lie, or spread, so many of its first widths out, where tempering would take long to reach them."""
 _ENOUGH_WALKERS = 64
 """With fewer, the budget is small."""
 _NECK = 5.0
@@ -49,7 +49,8 @@ def explored(task: Task, found: Found, peaks: np.ndarray | None) -> Found:
     if climbed.modes:
         mixture = _as_mixture(climbed.modes)
         found = found._replace(modes=mixture)
-        far = np.any(np.abs(climbed.modes[0].law.loc) > _FAR * task.space.spread)
+        heaviest = climbed.modes[0].law
+        far = np.any(np.maximum(np.abs(heaviest.loc), heaviest.lower.diagonal() / _FAR) > _FAR * task.space.spread)
         agreed = all(mode.meetings > 1 for mode in climbed.modes)
         dear = far or (agreed and task.dimension > _MANY_DIMENSIONS)
         if dear or (thrifty and climbed.settled) or task.walkers < _ENOUGH_WALKERS:

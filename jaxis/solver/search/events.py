@@ -50,7 +50,7 @@ def explored(task: Task, found: Found) -> Found:
 
 def _with_corners(task: Task, found: Found) -> Found:
     each = corners.find(task, _top(found.aim), task.allow(_CORNERS))
-    if each is None and found.particles is not None and found.particles.log_integral(found.aim) == -np.inf:
+    if each is None and not found.has_particles:
         return densities.widened(task, found)
     if each is None or each.countless:
         return found._replace(corners=each)

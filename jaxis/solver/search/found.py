@@ -46,6 +46,11 @@ class Found(NamedTuple):
     def mode_count(self) -> int:
         return 1 if self.modes is None else len(self.modes.parts)
 
+    @property
+    def has_particles(self) -> bool:
+        """Whether any of them has mass."""
+        return self.particles is not None and self.particles.log_integral(self.aim) > -math.inf
+
     def with_particles(self, cloud: Cloud, log_error: float) -> "Found":
         """An independent sample of the same thing is averaged with the earlier one."""
         if self.particles is not None and self.log_error < math.inf:
