@@ -20,7 +20,7 @@ _FEW_DIMENSIONS = 12
 _MANY_DIMENSIONS = 24
 """Beyond this, tempering is so dear that modes are trusted without it, if they convince."""
 _FAR = 3.0
-"""So they are too if they lie, or spread, so many of its first widths out, where tempering would take long to reach them."""
+"""So they are too if they lie or spread that many first widths out, which tempering would take long to reach."""
 _ENOUGH_WALKERS = 64
 """With fewer, the budget is small."""
 _NECK = 5.0
