@@ -107,6 +107,11 @@ def on_host(tree: object) -> np.ndarray:
     return np.concatenate([np.zeros(0), *(np.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree))])
 
 
+def side_by_side(tree: object, rows: int) -> np.ndarray:
+    """The same, in one table with that many rows."""
+    return np.hstack([np.zeros((rows, 0)), *(np.asarray(leaf).reshape(rows, -1) for leaf in jax.tree.leaves(tree))])
+
+
 def narrowed(tree: T) -> T:
     """NumPy's floats in JAX's current type."""
 

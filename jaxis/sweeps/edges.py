@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from jaxis.core.arrays import TINY, log_sum, power_of_two_below, shares, squared_length
+from jaxis.core.arrays import TINY, log_sum, shares, squared_length
 from jaxis.solver.task import Allowance
 from jaxis.sweeps.found import Parts, one_by_one
 from jaxis.sweeps.laws import Faces
@@ -96,13 +96,10 @@ def is_broad(parts: Parts) -> np.ndarray:
 
 
 def fitted(rng: np.random.Generator, members: Members, parts: Parts, allowance: Allowance) -> Faces:
-    """For the members that have parts. The count of planes is a power of two, so that few are compiled."""
-    padding = (0, 0), (0, power_of_two_below(2 * parts.log_mass.shape[1] - 1) - parts.log_mass.shape[1])
-    log_mass = np.pad(parts.log_mass, padding, constant_values=-np.inf)
-    used, (normals, depths, steepness) = log_mass > -np.inf, parts.shape
-    first_axis = np.eye(members.kind.dimension)[0]
-    normals = np.where(used[..., None], np.pad(normals, (*padding, (0, 0))), first_axis)
-    depths, steepness = (np.where(used, np.pad(field, padding), 1) for field in (depths, steepness))
+    """For the members that have parts."""
+    log_mass, used, (normals, depths, steepness) = parts.log_mass, parts.log_mass > -np.inf, parts.shape
+    normals = np.where(used[..., None], normals, np.eye(members.kind.dimension)[0])
+    depths, steepness = np.where(used, depths, 1), np.where(used, steepness, 1)
     units = 1 / np.maximum(depths, 1)
     count = min(_PROBES, allowance.left // len(depths))
     heights = _heights(_edge_offsets(rng, members, normals, depths, steepness * units, shares(log_mass), count))

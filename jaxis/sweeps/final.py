@@ -1,6 +1,5 @@
 """The final runs of the members whose proposals are trusted: to a budget, or to a tolerance."""
 
-import jax
 import numpy as np
 
 from jaxis.core.pytree import Tree
@@ -47,7 +46,7 @@ def to_tolerance(
     """Replaces the pilot runs in `fields`. Each run sizes the next, and a pilot run never ends the search."""
     size, draws, fresh = np.full(len(which), short), np.full(len(which), short), np.zeros(len(which), bool)
     while True:
-        excess = _excess(tolerance, chosen(fields, which))
+        excess = tolerance.excesses(chosen(fields, which), len(which))
         waiting = np.flatnonzero((~fresh | (excess > 1)) & (fields["status"][which] & Status.NOT_FINITE.value == 0))
         most = allowance.left // max(len(waiting), 1)
         waiting = waiting[(1 + fresh[waiting]) * draws[waiting] <= most]
@@ -64,13 +63,3 @@ def to_tolerance(
             place(fields, which[waiting[these]], runs.repeated(which[waiting[these]], laws, int(n), times[these]))
         draws[waiting], fresh[waiting] = times * size[waiting], True
     fields["status"][which[~(excess <= 1)]] |= Status.NOT_CONVERGED.value
-
-
-def _excess(tolerance: Tolerance, fields: Fields) -> np.ndarray:
-    def table(name: str) -> np.ndarray:
-        return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(fields[name])])
-
-    ratios = tolerance.ratios(table("stderr"), table("log_value"), table("rel_stderr")).max(1)
-    if fields["log_normalizer_stderr"] is None or not tolerance.rtol:
-        return ratios
-    return np.maximum(ratios, fields["log_normalizer_stderr"] / tolerance.rtol)

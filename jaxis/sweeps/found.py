@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import shares
+from jaxis.core.arrays import power_of_two_below, shares
 from jaxis.core.pytree import Tree
 
 _NEGLIGIBLE, _SELDOM_MET = 1e-5, 0.01
@@ -36,10 +36,20 @@ class Parts(NamedTuple):
 
     def ordered(self) -> "Parts":
         log_mass = np.where(shares(self.log_mass) > _NEGLIGIBLE, self.log_mass, -np.inf)
-        members, order = np.arange(len(log_mass))[:, None], np.argsort(-log_mass, 1)
-        order = order[:, : max(np.sum(log_mass > -np.inf, 1).max(), 1)]
-        z, log_mass, meetings = (field[members, order] for field in (self.z, log_mass, self.meetings))
-        return Parts(z, log_mass, meetings, tuple(field[members, order] for field in self.shape), self.whole)
+        most = max(np.sum(log_mass > -np.inf, 1).max(), 1)
+        return self._replace(log_mass=log_mass)._at(np.argsort(-log_mass, 1)[:, :most])
+
+    def padded(self) -> "Parts":
+        """With empty places up to a power of two, so that few sizes are compiled."""
+        count = self.log_mass.shape[1]
+        places = np.arange(power_of_two_below(2 * count - 1))
+        parts = self._at(places[None] % count)
+        return parts._replace(log_mass=np.where(places < count, parts.log_mass, -np.inf))
+
+    def _at(self, places: np.ndarray) -> "Parts":
+        each = np.arange(len(self.whole))[:, None], places
+        shape = tuple(field[each] for field in self.shape)
+        return Parts(self.z[each], self.log_mass[each], self.meetings[each], shape, self.whole)
 
 
 def one_by_one(

@@ -61,9 +61,8 @@ class Members(NamedTuple):
             return np.zeros(0), np.zeros(z.shape)
         call = functools.partial(_heights, self.pose, self.rows, mesh=self.mesh, small=True)
         heights, slopes = in_calls(call, length, members, z)
-        return np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf, posinf=-np.inf), np.nan_to_num(
-            slopes, posinf=0, neginf=0
-        )
+        heights = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
+        return heights, np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
 def in_calls(call: Callable[..., Tree], length: int, *arguments: Tree) -> Tree:
@@ -140,6 +139,8 @@ def _height(problem: Problem, z: jax.Array) -> jax.Array:
 
 @functools.partial(Program, static_argnames="mesh")
 def _heights(pose: Function, rows: Tree, members: jax.Array, z: jax.Array, *, mesh: Mesh | None) -> Tree:
+    """Always with slopes. Few calls need none, and a second program would cost more to compile than it saved."""
+
     def on_each(pose: Function, rows: Tree, members: jax.Array, z: jax.Array) -> Tree:
         def one(pair: tuple[jax.Array, jax.Array]) -> Tree:
             return jax.value_and_grad(_height, 1)(posed(pose, chosen(rows, pair[0])), pair[1])

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from jaxis.core.arrays import TINY, power_of_two_below, relative_weights, shares, squared_length
+from jaxis.core.arrays import TINY, relative_weights, shares, squared_length
 from jaxis.core.climbing import Climbs, climbed
 from jaxis.core.pytree import float_type
 from jaxis.solver.task import Allowance
@@ -128,12 +128,8 @@ def is_broad(parts: Parts) -> np.ndarray:
 
 
 def fitted(rng: np.random.Generator, members: Members, parts: Parts, allowance: Allowance) -> Sliced:
-    """The count of parts is a power of two, so that few are compiled."""
-    count, d = parts.log_mass.shape[1], members.kind.dimension
-    padded = np.arange(power_of_two_below(2 * count - 1))
-    used = (parts.log_mass > -np.inf)[:, padded % count] & (padded < count)
-    loc = np.where(used[..., None], parts.z[:, padded % count], 0)
-    frame = np.where(used[..., None, None], parts.shape[0][:, padded % count], np.eye(d))
+    used, d = parts.log_mass > -np.inf, members.kind.dimension
+    loc, frame = np.where(used[..., None], parts.z, 0), np.where(used[..., None, None], parts.shape[0], np.eye(d))
     quantiles, tails = np.zeros((*used.shape, min(d, _MOST_SLICED), len(KNOTS))) + KNOTS, np.zeros(used.shape)
     axes = min(quantiles.shape[2], (allowance.left // max(used.sum(), 1) - _CORNERS - 1) // len(_SLICE))
 
@@ -150,7 +146,7 @@ def fitted(rng: np.random.Generator, members: Members, parts: Parts, allowance: 
         # How far h at each corner is above what it would be, were it a product.
         excess = corners - top - (slices[:, np.arange(places.shape[1]), places].T - top).sum(0)
         tails[used] = np.nan_to_num(excess, posinf=0).max(0).clip(0, 1) * _TAIL / np.sqrt(d)
-    weights = shares(np.where(used, parts.log_mass[:, padded % count], -np.inf))
+    weights = shares(parts.log_mass)
     return Sliced(weights, loc, frame, np.linalg.inv(frame), np.linalg.slogdet(frame)[1], quantiles, tails.max(1))
 
 

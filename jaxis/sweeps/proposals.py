@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxis.core.arrays import side_by_side
 from jaxis.core.pytree import Tree
 from jaxis.diagnostics.status import Status
 from jaxis.engine.summary import Fields
@@ -74,7 +75,7 @@ def proposed(runs: Runs, scouts: Scouts, places: np.ndarray, allowance: Allowanc
     family, everyone = _family(members.kind), np.arange(members.size)
     known, vouched = _neighbours(scouts, places)
     parts = family.search(members, np.hstack([known, _random_starts(rng, members, family.OWN_STARTS)]), allowance)
-    fitted = family.fitted(rng, members, parts, allowance)
+    fitted = family.fitted(rng, members, parts.padded(), allowance)
     plain = family.plain(fitted)
     laws = _either(parts.counts > 0, fitted, plain)
     pilots = runs.of(everyone, laws, pilot)
@@ -109,5 +110,4 @@ def place(fields: Fields, which: np.ndarray | int, new: Fields) -> None:
 
 def worst_error(fields: Fields) -> np.ndarray:
     """Each member's largest relative error."""
-    errors = jax.tree.leaves((fields["rel_stderr"], fields["log_normalizer_stderr"]))
-    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in errors]).max(1)
+    return side_by_side((fields["rel_stderr"], fields["log_normalizer_stderr"]), len(fields["status"])).max(1)

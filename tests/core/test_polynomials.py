@@ -14,6 +14,11 @@ def test_log_add_is_logaddexp(precision):
     assert np.all(np.isfinite(jax.grad(lambda a: polynomials.log_add(a, b).sum())(a)))
 
 
+def test_log1p_keeps_the_digits_of_a_small_argument(precision):
+    y = jnp.array([-0.999, -0.3, -1e-6, 1e-20, 0.4, 0.5, 1e8])
+    np.testing.assert_allclose(polynomials.log1p(y), np.log1p(np.asarray(y, float)), rtol=4 * np.finfo(precision).eps)
+
+
 def test_the_normals_of_a_pair_are_independent_and_normal(key, precision):
     first, second = np.asarray(jx.Normal(0, 1).sample(key, 400_000), float).reshape(-1, 2).T
     for z in (first, second, (first + second) / 2**0.5):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis.core.arrays import on_host, power_of_two_below
+from jaxis.core.arrays import power_of_two_below, side_by_side
 from jaxis.engine.summary import Fields
 from jaxis.problems import Problem
 from jaxis.solver.task.budget import Allowance, Budget
@@ -25,22 +25,24 @@ _MOST_BEFORE_FINAL = 0.7
 """The final run keeps the rest of the budget, whatever happens before."""
 _LONGEST_FINAL = 16
 """Times the effort. For a tolerance that needs more, a greater effort is tried first."""
+_MEASURES = "stderr", "log_value", "rel_stderr"
 
 
 class Tolerance(NamedTuple):
     rtol: float
     atol: float
 
-    def ratios(self, stderr: np.ndarray, log_value: np.ndarray, rel_stderr: np.ndarray) -> np.ndarray:
-        """Of each standard error to what is allowed, even where they underflow."""
-        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(rel_stderr) + log_value)
-        return np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol)))
+    def excesses(self, fields: Fields, members: int) -> np.ndarray:
+        """Each member's largest ratio of a standard error to what is allowed, even where they underflow."""
+        stderr, log_value, relative = (side_by_side(fields[name], members) for name in _MEASURES)
+        log_stderr = np.where(stderr > 0, np.log(stderr), np.log(relative) + log_value)
+        ratios = np.exp(log_stderr - np.maximum(np.log(self.rtol) + log_value, np.log(self.atol))).max(1)
+        of_normalizer = fields.get("log_normalizer_stderr")
+        return ratios if of_normalizer is None or not self.rtol else np.maximum(ratios, of_normalizer / self.rtol)
 
     def excess(self, fields: Fields) -> float:
-        ratios = self.ratios(*(on_host(fields[name]) for name in ("stderr", "log_value", "rel_stderr")))
-        if "log_normalizer_stderr" in fields and self.rtol:
-            ratios = np.append(ratios, fields["log_normalizer_stderr"] / self.rtol)
-        return float(np.where(np.isnan(ratios), np.inf, ratios).max())
+        (excess,) = self.excesses(fields, 1)
+        return np.inf if np.isnan(excess) else float(excess)
 
 
 def walkers_for(effort: int) -> int:
