@@ -30,7 +30,8 @@ def from_words(words: Words) -> jax.Array:
     dtype = float_type()
     high = lax.bitcast_convert_type(words[0], jnp.int32).astype(dtype)
     low = 0.5 if dtype == np.float32 else (words[1].astype(dtype) + 0.5) * 2.0**-32
-    return (high + low) * 2.0**-32
+    # The sum comes last. Of a scalar, XLA would take a last factor out of its powers, which then overflow.
+    return high * 2.0**-32 + low * 2.0**-32
 
 
 def unfold(folded: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 import jaxis as jx
@@ -17,6 +18,13 @@ def test_log_add_is_logaddexp(precision):
 def test_log1p_keeps_the_digits_of_a_small_argument(precision):
     y = jnp.array([-0.999, -0.3, -1e-6, 1e-20, 0.4, 0.5, 1e8])
     np.testing.assert_allclose(polynomials.log1p(y), np.log1p(np.asarray(y, float)), rtol=4 * np.finfo(precision).eps)
+
+
+@pytest.mark.across_versions
+def test_one_scalar_draw_is_the_first_of_many(key, precision):
+    """XLA rearranges the arithmetic of scalars, and not that of vectors."""
+    for law in (jx.Normal(0, 1), jx.Uniform(0, 1), jx.Gamma(2, 1), jx.StudentT(3, 0, 1)):
+        np.testing.assert_allclose(law.sample(key), law.sample(key, 4)[0], rtol=1e-5)
 
 
 def test_the_normals_of_a_pair_are_independent_and_normal(key, precision):
