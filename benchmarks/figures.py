@@ -15,6 +15,8 @@ _FAILED = 10.0
 
 def drawn(tables: Tables) -> Iterator[tuple[str, Figure]]:
     yield "main-job", main_job()
+    if "paths" in tables:
+        yield "paths", paths()
     if "field" in tables:
         yield "field", field(tables["field"])
     if "curves" in tables:
@@ -29,6 +31,14 @@ def main_job() -> Figure:
     jaxis.plot.proposal(example.problem, tuned.proposal, ax=axes[1])
     runs = jaxis.replicate(key, example.problem, tuned.proposal, n=10_000, replicates=4096)
     jaxis.plot.replicates(runs, example.exact, ax=axes[2])
+    return figure
+
+
+def paths() -> Figure:
+    figure, key = Figure((7, 3), layout="constrained"), jax.random.key(0)
+    motion = jaxis.Process(lambda x, z, t: x + 0.08 * x * (1 - x * x) + 0.055 * z, -1.0, 250, until=lambda x: x > 1)
+    tuned = jaxis.tune(key, jaxis.Probability(lambda x: x, motion, 1.0), steps=40)
+    jaxis.plot.paths(key, tuned.proposal, ax=figure.subplots())
     return figure
 
 

@@ -11,7 +11,7 @@ import figures
 from common import RESULTS, Tables, markdown
 
 NAMES = [
-    *("first_calls", "throughput", "shapes", "kernels", "beside_vegas", "tolerances", "sweeps"),
+    *("first_calls", "throughput", "shapes", "kernels", "beside_vegas", "tolerances", "sweeps", "paths"),
     *("field", "accuracy", "ablation", "objectives", "calibration", "generator"),
 ]
 DOCS = Path(__file__).parent.parent / "docs"

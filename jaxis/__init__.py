@@ -22,6 +22,8 @@ from jaxis.distributions.mixture import Defensive, Mixture
 from jaxis.distributions.truncated import Truncated
 from jaxis.distributions.vegas import Vegas
 from jaxis.estimators import estimate, replicate, sample
+from jaxis.paths.process import Process
+from jaxis.paths.steered import Steered
 from jaxis.problems import Expectation, Integral, Probability, Quantile, Shortfall
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.solver.solve import solve
@@ -40,6 +42,7 @@ __all__ = [
     "Normal", "MultivariateNormal", "LowRankNormal", "StudentT", "Uniform", "Exponential", "Gamma", "Beta",
     "LogNormal", "Gumbel", "Weibull", "Pareto", "Dirichlet", "Bernoulli", "Categorical", "Poisson", "Binomial",
     "Mixture", "Defensive", "Truncated", "Joint", "GaussianCopula", "Vegas", "Custom", "Family",
+    "Process", "Steered",
     "estimate", "replicate", "tune", "loss", "solve", "sweep", "sample", "compare", "save", "load",
     "Estimate", "Replicates", "Tuned", "WeightedSample", "Status", "ReliabilityWarning",
     "gallery",

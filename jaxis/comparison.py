@@ -109,7 +109,8 @@ def compare(
         for name, proposal in proposals.items():
             inputs[name], options = run_arguments(key, problem, proposal, n, points)
             lowered = compiled_replicate.lower(*inputs[name], 0, **options, count=count)
-            programs[name] = compilers.submit(_compiled, lowered, small=count * options["n"] < LONG_RUN)
+            small = count * options["n"] * problem._steps < LONG_RUN
+            programs[name] = compilers.submit(_compiled, lowered, small=small)
     runs, seconds = {}, {}
     for name, program in programs.items():
         start = time.perf_counter()

@@ -75,7 +75,7 @@ def estimate(
 
     def run(problem: Problem) -> Estimate:
         swept = under_transformation() and is_batched(inputs)
-        given, small = inputs._replace(problem=problem), options["n"] < LONG_RUN
+        given, small = inputs._replace(problem=problem), options["n"] * problem._steps < LONG_RUN
         return _estimate(*given, **options, swept=swept, covariance=bool(covariance), small=small)
 
     result = run(inputs.problem)
@@ -106,7 +106,7 @@ def replicate(
     count = checks.count("replicates", replicates, 1, checks.MAX_REPLICATES)
 
     def run(problem: Problem) -> tuple[Replicates, jax.Array]:
-        small = count * options["n"] < LONG_RUN
+        small = count * options["n"] * problem._steps < LONG_RUN
         given = inputs._replace(problem=problem)
         block = functools.partial(compiled_replicate, *given, **options, count=count, small=small)
         with progress_bar.bar(progress, count, "replicate", inputs) as advance:

@@ -1,6 +1,7 @@
 """Pictures, drawn with matplotlib. Each function draws on `ax`, or on a new axes, and returns it."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,20 @@ from jaxis import problems
 from jaxis.core import bits, checks, noise
 from jaxis.core.arrays import on_host
 from jaxis.core.debugging import public
+from jaxis.core.functions import Function
 from jaxis.core.pytree import Numbers, Tree, ravel, size, unravel
 from jaxis.diagnostics import pareto
 from jaxis.distributions.base import Distribution, draws
 from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import terms
+from jaxis.paths.network import numbers_of
+from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 from jaxis.results import Estimate, Replicates, Tuned
 from jaxis.sweeps.result import Sweep
 from jaxis.tuning import observing
 from jaxis.tuning.grid import grid_of
+from jaxis.tuning.paths import trails
 from jaxis.weighted.sample import WeightedSample
 
 try:
@@ -29,7 +34,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxis.plot needs matplotlib: install jaxis with its 'plot' extra") from error
 
-__all__ = ["convergence", "exceedance", "grid", "history", "proposal", "replicates", "sweep", "tail"]
+__all__ = ["convergence", "exceedance", "grid", "history", "paths", "proposal", "replicates", "sweep", "tail"]
 
 
 def _axes(ax: Axes | None, **labels: str) -> Axes:
@@ -139,6 +144,36 @@ def sweep(values: Numbers, result: Sweep, *, level: float = 0.95, ax: Axes | Non
             label="flagged",
             transform=ax.get_xaxis_transform(),
         )
+    _legend(ax)
+    return ax
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _trails(key: jax.Array, law: Steered, n: int) -> trails.Trails:
+    return trails.drawn(law, bits.seed_of(key), n)
+
+
+@public
+def paths(
+    key: jax.Array,
+    steered: Steered,
+    *,
+    show: Callable[[Tree], Tree] | None = None,
+    n: int = 5,
+    ax: Axes | None = None,
+) -> Axes:
+    """`n` paths with steering, and `n` without. `show(state)` is the number to draw, by default the state's first."""
+    if not isinstance(steered, Steered):
+        raise TypeError(f"steered must be a Steered, such as the proposal that tune returns, not {steered!r}")
+    shown = jax.vmap(Function("show", show or (lambda state: numbers_of(state)[0])).scalar)
+    ax, n = _axes(ax, xlabel="step", ylabel="state"), checks.count("n", n, 1, 1000)
+    for label, law, colour in (("plain", Steered(steered._own), "0.6"), ("steered", steered, "C0")):
+        drawn = _trails(checks.key(key), law, n)
+        order = np.argsort(drawn.times)
+        heights, times = np.asarray(jax.vmap(shown)(drawn.kept.state))[order], np.asarray(drawn.times)[order]
+        for path, (count, last) in enumerate(zip(drawn.until()[0].tolist(), shown(drawn.last), strict=True)):
+            x = np.append(times[:count], times[count - 1] + 1 if count else 0)
+            ax.plot(x, np.append(heights[:count, path], last), color=colour, lw=0.8, label=None if path else label)
     _legend(ax)
     return ax
 

@@ -16,6 +16,8 @@ from jaxis.distributions.continuous import Uniform
 from jaxis.distributions.ellipsoid import upright
 from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.warped import Warped
+from jaxis.paths.process import Process
+from jaxis.paths.steered import Steered
 from jaxis.targets.nested import Limits, Nested, has_functions
 from jaxis.targets.regions import Region, Unnormalized, Volume
 
@@ -53,6 +55,11 @@ class Problem(Pytree):
     def _owner(self) -> object:
         return self.function._owner
 
+    @property
+    def _steps(self) -> int:
+        """Those of one draw."""
+        return self.target.steps if isinstance(self.target, Process) else 1
+
     def _outcome(self, x: Tree) -> Outcome:
         """For a point within the target's bounds."""
         value = self.function.real(self.function(x))
@@ -89,6 +96,8 @@ class Problem(Pytree):
         return self
 
     def _functions(self) -> list[Function]:
+        if isinstance(self.target, Process):
+            return [self.function, self.target.stepper]
         return [self.function, self.target.density] if isinstance(self.target, Unnormalized) else [self.function]
 
     def _eager(self) -> Self:
@@ -255,12 +264,18 @@ def checked(problem: Problem, proposal: AnyLaw | None, *, solving: bool = False)
     releases.warn_if_broken()
     if debugging.of_user().disable_jit and not debugging.under_transformation():
         problem = problem._eager()
-    return problem, None if proposal is None else as_distribution("proposal", proposal)
+    if proposal is None or (proposal is problem.target and isinstance(proposal, Process)):
+        return problem, None
+    if isinstance(proposal, Steered) and not isinstance(problem.target, Process):
+        raise TypeError(f"a Steered proposal needs a Process as the target, not a {type(problem.target).__name__}")
+    return problem, as_distribution("proposal", proposal)
 
 
 def matched(problem: Problem, proposal: Distribution | None) -> tuple[Problem, Distribution, bool]:
     """The problem, a proposal that fits it, and whether estimates self-normalise."""
     proposal = problem._default_proposal() if proposal is None else proposal
+    if isinstance(proposal, Steered) and isinstance(problem.target, Process):
+        return problem, proposal._on(jax.lax.stop_gradient(problem.target)), False
     wanted, drawn = problem.target._template(), proposal._template()
     checks.at_most("the dimension of the problem", max(size(wanted), proposal._facts().width), checks.MAX_DIMENSION)
     if shapes(wanted) != shapes(drawn):

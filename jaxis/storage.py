@@ -18,9 +18,11 @@ import numpy as np
 
 from jaxis.core.arrays import Array
 from jaxis.core.debugging import public
-from jaxis.core.pytree import Tree, float_type
+from jaxis.core.pytree import Pytree, Tree, float_type
 from jaxis.distributions.base import SAVED, Distribution, draws
 from jaxis.distributions.piecewise import masses
+from jaxis.paths.network import Network
+from jaxis.paths.steered import Steered
 
 Node: TypeAlias = Any
 """Of the manifest, as JSON holds it."""
@@ -41,6 +43,7 @@ def save(path: str | os.PathLike[str], proposal: Distribution) -> None:
     """Writes a built-in distribution to exactly `path`. A failed write leaves what was there."""
     if not isinstance(proposal, Distribution):
         raise TypeError(f"proposal must be a distribution of jaxis, not {type(proposal).__name__}")
+    proposal = _without_code(proposal) if isinstance(proposal, Steered) else proposal
     arrays: dict[str, Array] = {}
     manifest = json.dumps({"format": "jaxis", "version": VERSION, "proposal": _encoded(proposal, arrays)})
     _check_drawable(proposal, "proposal cannot be saved: it is not one distribution, as after vmap")
@@ -90,6 +93,12 @@ def load(path: str | os.PathLike[str]) -> Distribution:
     return proposal  # type: ignore[return-value]
 
 
+def _without_code(steered: Steered) -> Steered:
+    if not isinstance(steered.steering, Network):
+        raise TypeError("proposal has a control of your own, which cannot be saved without code: only the default can")
+    return steered._replace(process=None, steering=steered.steering._replace(noise=None))
+
+
 def _check_archive(archive: zipfile.ZipFile, file_size: int) -> None:
     unpacked, limit = sum(entry.file_size for entry in archive.infolist()), max(_SMALL_FILE, _MOST_GROWTH * file_size)
     if unpacked > limit:
@@ -99,8 +108,13 @@ def _check_archive(archive: zipfile.ZipFile, file_size: int) -> None:
 
 
 def _check_drawable(proposal: Tree, complaint: str) -> None:
+    def drawn(law: Tree) -> Tree:
+        if isinstance(law, Steered) and isinstance(law.steering, Network):
+            law = law.steering.law(jnp.zeros(law.steering.dimension), jnp.int32(0))
+        return draws(law, jnp.zeros(2, jnp.uint32), 1)
+
     try:
-        jax.eval_shape(lambda law: draws(law, jnp.zeros(2, jnp.uint32), 1), proposal)
+        jax.eval_shape(drawn, proposal)
     except Exception as error:
         raise ValueError(complaint) from error
 
@@ -129,7 +143,7 @@ def _encoded(node: Tree, arrays: dict[str, Array]) -> Node:
     )
 
 
-def _with_unit_sum(law: Distribution) -> Distribution:
+def _with_unit_sum(law: Pytree) -> Pytree:
     """The same law, if an optimiser has moved its shares."""
     name = {"Mixture": "weights", "Categorical": "probs"}.get(type(law).__name__)
     total = 1 if name is None else np.sum(np.asarray(vars(law)[name]), -1, keepdims=True)
@@ -172,7 +186,7 @@ def _decoded(node: Node, arrays: dict[str, Array]) -> Tree:
     raise ValueError("the manifest has an unknown entry")
 
 
-def _built(kind: str, fields: dict[str, Tree]) -> Distribution:
+def _built(kind: str, fields: dict[str, Tree]) -> Pytree:
     """Constructors cannot do these checks, since the arrays of a mixture's components are stacked."""
 
     def each_array(function: Callable[[np.ndarray], Array]) -> dict[str, Tree]:
@@ -227,7 +241,7 @@ def _requirements(kind: str, name: str, x: np.ndarray) -> Iterator[tuple[Array, 
         yield np.all(np.diff(x) >= 0) and np.all(x[..., 0] == 0) and np.allclose(x[..., -1], 1), "rising from 0 to 1"
     if name == "count":
         yield x == np.round(x), "a whole number"
-    if name == "knots":
+    if name == "knots" or (kind, name) == ("Network", "cuts"):
         yield np.diff(x) >= 0, "rising"
     if name == "normals":
         yield np.abs(np.linalg.norm(x, axis=-1) - 1) < _SUM_TOLERANCE, "unit vectors"

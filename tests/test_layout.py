@@ -7,12 +7,12 @@ from support import ROOT
 import jaxis
 
 LAYERS = [
-    *("core", "distributions", "targets", "problems", "diagnostics", "engine", "results", "weighted"),
+    *("core", "distributions", "paths", "targets", "problems", "diagnostics", "engine", "results", "weighted"),
     *("estimators", "comparison", "tuning", "solver", "sweeps", "storage", "plot", "gallery", "__init__", "__main__"),
 ]
 
 
-STAGES = ["task", "laws", "runs", "look", "search", "compare", "fit", "estimate", "solution", "solve"]
+STAGES = ["task", "laws", "runs", "look", "search", "compare", "fit", "estimate", "solution", "paths", "solve"]
 """Within `solver/`. Fitting comes after comparing here, since it ranks what it has so far."""
 
 

@@ -35,6 +35,16 @@ def test_file_of_each_version_opens_whole(version, key, monkeypatch):
         np.testing.assert_allclose(draws[name], values, rtol=1e-4, atol=1e-5)
 
 
+def test_a_saved_control_steers_as_it_did():
+    control, expected = (
+        jx.load(DATA / "version-3-steered.npz").control,
+        json.loads((DATA / "version-3-steered.json").read_text()),
+    )
+    process = jx.Process(lambda x, noise, t: x + noise[0] + (noise[1] > 1), 0.0, 3, noise=jx.Normal([0, 0], 1))
+    law = jx.Steered(process, control).control(0.5, 1)
+    np.testing.assert_allclose(law.log_prob(np.array(expected["at"])), expected["log_prob"], rtol=1e-4)
+
+
 def test_every_saved_class_is_in_one_of_those_files():
     manifests = ""
     for path in DATA.glob("version-*.npz"):

@@ -24,6 +24,15 @@ def only_if(needed: jax.Array, work: Callable[[], R], otherwise: R) -> R:
     return lax.stop_gradient(lax.while_loop(lambda state: state[0], turn, (needed, otherwise))[1])
 
 
+@jax.custom_batching.custom_vmap
+def any_under_vmap(flags: jax.Array) -> jax.Array:
+    """`jnp.any`. Under `vmap` it is over all the members too, and so the same for each."""
+    return jnp.any(flags)
+
+
+any_under_vmap.def_vmap(lambda _, __, flags: (any_under_vmap(flags), False))
+
+
 def in_turn_under_vmap(work: Callable[[], R]) -> R:
     """`work()`. Under `vmap`, the members run one after another."""
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()

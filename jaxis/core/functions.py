@@ -58,14 +58,14 @@ class Function(Pytree):
         """What `Program` keeps its compilations by."""
         return next(iter(self.callable.others), None)
 
-    def __call__(self, x: Tree) -> Tree:
+    def __call__(self, x: Tree, *more: Tree) -> Tree:
         def call() -> Tree:
             function, args = self.callable.value, self.arguments.value
             if tables.has_labels(args) and not isinstance(function, host.HostFunction):
                 with contextlib.suppress(Exception):  # It may use their labels. If it mixes them with `x`, it fails.
-                    return function(x, *args)
+                    return function(x, *more, *args)
                 args = as_arrays(args)
-            return function(x, *args)
+            return function(x, *more, *args)
 
         try:
             with (

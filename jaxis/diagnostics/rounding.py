@@ -13,6 +13,7 @@ from jaxis.core.noise import Noise
 from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Bounds, Distribution, inward
 from jaxis.distributions.joint import Fixed
+from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 from jaxis.targets.regions import Region
 
@@ -26,6 +27,8 @@ _RANGE_IN_WIDTHS = 5
 """Some hundreds of normal draws span about this many deviations."""
 _ORDINARY = 16
 """Up to this many times the machine's epsilon, coarseness is within the floor that every error bar has."""
+_DRIFT_OF_A_STEP, _TRIFLING_DRIFT = 0.25, 1e-4
+"""The usual rounding of a log density near 1, in epsilons; and a total that is not worth measuring more closely."""
 
 
 def coarseness(proposal: Distribution) -> jax.Array:
@@ -33,6 +36,8 @@ def coarseness(proposal: Distribution) -> jax.Array:
 
     To shift every draw by that much moves a mean by at most as many deviations of its terms (Cramér and Rao).
     """
+    if proposal._facts().needs_key and not proposal._facts().has_density:
+        return jnp.zeros(())  # The last state of a process may well hold constants.
     picks = np.array([0.5]) if proposal._strata() is None else (np.arange(_PROBES) + 0.5) / _PROBES
     noise = _probing_noise(proposal._facts().width, proposal._facts().needs_key)
 
@@ -51,6 +56,17 @@ def coarseness(proposal: Distribution) -> jax.Array:
             count = proposal._facts().needs_key & (low == high) & (jnp.round(low) == low) & (jnp.abs(low) < _MOST_COUNT)
             worst = jnp.maximum(worst, jnp.max(jnp.where(count | fixed | jnp.isnan(ratio), 0, ratio)))
     return jnp.where(worst > _ORDINARY * info.eps, jnp.minimum(worst, 1 / info.eps), 0)
+
+
+def drift(proposal: Distribution) -> jax.Array | float:
+    """The relative error that a steered path's weight may gather, since each step's density can round the same way."""
+    if not isinstance(proposal, Steered):
+        return 0.0
+    process, each = proposal._own, _DRIFT_OF_A_STEP * float(jnp.finfo(float_type()).eps)
+    if process.stopper is None or each * process.steps < _TRIFLING_DRIFT:
+        return each * process.steps
+    # The limit on the steps may be far above what paths take.
+    return each * jax.vmap(proposal._walked)(_probing_noise(0, keyed=True).key)[0].max()
 
 
 def of_draws(problem: Problem, x: Tree, dtype: np.dtype) -> float:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxis.core.pytree import ravel, size
 from jaxis.distributions.base import Distribution, confine, corners, draws
 from jaxis.distributions.warped import Warped
+from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 
 
@@ -14,6 +15,8 @@ def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
 
     The user's function is not called, so the integrand may well be zero in a gap that this finds.
     """
+    if isinstance(proposal, Steered):  # Only its first step can be checked beforehand.
+        return uncovered(problem._replace(target=proposal.steering.reference()), proposal._first_law())
     if isinstance(proposal, Warped):  # Its base is positive everywhere, and it may have no log_prob.
         proposal = proposal.chart
     target, reach = problem.target, proposal._bounds()

@@ -17,7 +17,7 @@ from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Pytree, Scalar, Tree, float_type, size
 
-D = TypeVar("D", bound="Distribution")
+P = TypeVar("P", bound=Pytree)
 Bounds = tuple[Tree, Tree]
 """The lowest and the highest corner of a box, each shaped like a point."""
 _CLEARANCE = 2.0**-10
@@ -128,10 +128,10 @@ class Distribution(Drawable, Tunable, Charted):
         return jnp.where(inside, self._log_density(x), -jnp.inf)
 
 
-SAVED: dict[str, type[Distribution]] = {}
+SAVED: dict[str, type[Pytree]] = {}
 
 
-def saved(kind: type[D]) -> type[D]:
+def saved(kind: type[P]) -> type[P]:
     """Makes a class part of the file format. Its name and its annotated fields can then never change."""
     SAVED[kind.__name__] = kind
     return kind
@@ -234,8 +234,9 @@ def _log_prob(distribution: Distribution, x: Tree) -> jax.Array:
 def require_density(user: str, distribution: Drawable) -> None:
     if not distribution._facts().has_density:
         raise ValueError(
-            f"{user} needs a density, which a GaussianCopula with a discrete marginal does not have in closed form. "
-            "It can be a target for solve, or for estimate with no proposal or with the one that solve returns."
+            f"{user} needs a density, which neither a Process nor a GaussianCopula with a discrete marginal has in "
+            "closed form. Either can be a target for solve, or for estimate with no proposal or with the one that "
+            "solve returns. The proposal for a Process is a Steered."
         )
 
 

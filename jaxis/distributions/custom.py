@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core.functions import Function, as_arrays
-from jaxis.core.pytree import Opaque, Scalar, Tree
+from jaxis.core.pytree import Opaque, Pytree, Scalar, Tree
 from jaxis.distributions.base import Alias, Distribution, Facts, shifted
 from jaxis.distributions.foreign import AnyLaw, Keyed, as_distribution
 
@@ -50,6 +50,33 @@ class Custom(Keyed):
         return self.density.scalar(x)
 
 
+class Parameters(Pytree):
+    """A user's pytree, of which `tune` moves every float."""
+
+    held: Opaque
+
+    def __init__(self, tree: Tree) -> None:
+        def is_number(node: Tree) -> bool:
+            return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
+
+        self._set(held=Opaque(jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, tree, is_leaf=is_number)))
+
+    @property
+    def value(self) -> Tree:
+        return self.held.value
+
+    def floats(self) -> Tree:
+        def tunable(leaf: Tree) -> bool:
+            return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+        return jax.tree.map(lambda leaf: leaf if tunable(leaf) else None, self.value)
+
+    def moved(self, step: Tree) -> Self:
+        steps = self.held.static[0].flatten_up_to(step)
+        arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
+        return self._replace(held=self.held.with_arrays(arrays))
+
+
 class Family(Alias):
     """The distribution `build(parameters)`, where `tune` moves every float array in the pytree `parameters`.
 
@@ -57,15 +84,11 @@ class Family(Alias):
     be unconstrained: pass the logarithm of a scale.
     """
 
-    held: Opaque
+    held: Parameters
     builder: Function
 
     def __init__(self, parameters: Tree, build: Callable[[Tree], AnyLaw]) -> None:
-        def is_number(node: Tree) -> bool:
-            return isinstance(node, float | list) and isinstance(as_arrays(node), jax.Array)
-
-        parameters = jax.tree.map(lambda a: as_arrays(a) if is_number(a) else a, parameters, is_leaf=is_number)
-        self._set(held=Opaque(parameters), builder=Function("build", build))
+        self._set(held=Parameters(parameters), builder=Function("build", build))
 
     @property
     def parameters(self) -> Tree:
@@ -79,15 +102,10 @@ class Family(Alias):
         return as_distribution("the result of build", self.builder(self.parameters))
 
     def _coordinates(self) -> dict[str, Tree]:
-        def tunable(leaf: Tree) -> bool:
-            return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
-
-        return {"parameters": jax.tree.map(lambda leaf: leaf if tunable(leaf) else None, self.parameters)}
+        return {"parameters": self.held.floats()}
 
     def _moved(self, step: dict[str, Tree]) -> Self:
-        steps = self.held.static[0].flatten_up_to(step["parameters"])
-        arrays = [shifted(array, by) for array, by in zip(self.held.arrays, steps, strict=True)]  # type: ignore[arg-type]
-        return self._replace(held=self.held.with_arrays(arrays))
+        return self._replace(held=self.held.moved(step["parameters"]))
 
     def _widened(self, factor: Scalar) -> Self:
         return self

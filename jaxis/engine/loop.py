@@ -45,6 +45,8 @@ class Doubts(NamedTuple):
     uncovered: jax.Array | bool = False
     coarseness: jax.Array | float = 0.0
     dimension: int = 1
+    drift: jax.Array | float = 0.0
+    """A relative error of the weights that all draws may share."""
 
 
 class Loop:
@@ -77,6 +79,7 @@ class Loop:
             uncovered=support.uncovered(fixed, self.proposal) if given else False,
             coarseness=jnp.inf if any(f.blurred for f in problem._functions()) else rounding.coarseness(self.proposal),
             dimension=size(problem.target._template()),
+            drift=rounding.drift(self.proposal),
         )
         aims = given and point_set.name != "iid" and isinstance(fixed.target, Distribution)
         origin = fixed.target._centre() if aims else None  # type: ignore[union-attr]

@@ -69,8 +69,8 @@ def point_set(name: str, n: int) -> PointSet:
 def check(points: PointSet, proposal: Distribution) -> None:
     if points.name != "iid" and proposal._facts().needs_key:
         raise ValueError(
-            f"points={points.name!r} needs a proposal that maps the unit cube to its draws, which a Custom "
-            "or another library's distribution does not. Use a distribution of jaxis, or points='iid'."
+            f"points={points.name!r} needs a proposal that maps the unit cube to its draws, which a Custom, "
+            "a Process or another library's distribution does not. Use a distribution of jaxis, or points='iid'."
         )
     if points.name == "sobol":
         checks.at_most("with points='sobol', the dimension", proposal._facts().width, sobol.MAX_DIMENSION)

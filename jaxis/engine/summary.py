@@ -62,7 +62,8 @@ def summarize(tally: Tally, form: Form, points: PointSet, doubts: Doubts) -> Fie
     m = raw._replace(mean=raw.mean + raw.mean_rest)
     m = _over_the_rest(m, n) if form.may_fail else m
     m = _without_controls(m, form, n) if form.control_count else m
-    floor = raw.magnitude * (rounding_error(raw.exponent * LOG_TWO) if doubts.weighted or form.log else eps / 2)
+    of_weights = rounding_error(raw.exponent * LOG_TWO) + doubts.drift
+    floor = raw.magnitude * (of_weights if doubts.weighted or form.log else eps / 2)
     errors = xp.maximum(_error(m, points, form.boolean and not form.self_normalized), floor)
     # ESS = (sum |t|)² / sum t².
     sizes = xp.minimum(n * raw.magnitude**2 / (raw.variance + constant(raw.mean) ** 2), n)

@@ -1,8 +1,29 @@
-"""What `solve` returns."""
+"""What `solve` is asked for, and what it returns."""
 
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxis.core.arrays import on_device
+from jaxis.core.pytree import Tree
 from jaxis.distributions.base import Distribution
+from jaxis.engine.summary import Fields
 from jaxis.results import Estimate, result, static
+from jaxis.solver.task import Budget, Tolerance
 from jaxis.weighted.sample import WeightedSample
+
+
+class Request(NamedTuple):
+    key: jax.Array
+    proposal: Distribution | None = None
+    peaks: Tree = None
+    mesh: Mesh | None = None
+    tolerance: Tolerance | None = None
+    insist: bool = False
+    """Whether a tolerance that is out of reach is still worth the whole budget."""
+    covariance: bool = False
 
 
 @result
@@ -31,3 +52,24 @@ class Solution(Estimate):
     def _lines(self) -> list[str]:
         spent = ", ".join(f"{count:,} {stage}" for stage, count in self.stages)
         return [*super()._lines(), f"{self.method}, {self.points} points; {spent}"]
+
+
+def assembled(
+    fields: Fields, draws: Tree, proposal: Distribution, method: str, points: str, budget: Budget, explored: int
+) -> Solution:
+    """`draws` are the final run's points, log weights and signs."""
+    status, (x, log_weights, signs) = np.int32(fields["status"]), draws
+    fields = on_device(fields | {"status": status})
+    return Solution(
+        **fields,
+        evaluations=budget.spent,
+        proposal=proposal,
+        draws=on_device(WeightedSample._of(x, log_weights, status, normalized=False, signs=signs)),
+        method=method,
+        points=points,
+        stages=(
+            ("exploring", explored),
+            ("pilot", budget.piloted),
+            ("final", budget.spent - explored - budget.piloted),
+        ),
+    )

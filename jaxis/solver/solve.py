@@ -1,7 +1,5 @@
 """The verb `solve`: look, search, fit, compare, and then estimate. Each stage returns what it found."""
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -9,7 +7,6 @@ from jax.sharding import Mesh
 from jaxis import problems
 from jaxis.core import checks, debugging
 from jaxis.core import progress as progress_bar
-from jaxis.core.arrays import on_device
 from jaxis.core.choosing import generator_of
 from jaxis.core.placement import verb
 from jaxis.core.pytree import Tree, is_traced, statically
@@ -19,8 +16,9 @@ from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
 from jaxis.engine import devices
 from jaxis.engine.points import MAX_DRAWS
-from jaxis.engine.summary import Fields
+from jaxis.paths.process import Process
 from jaxis.problems import Problem
+from jaxis.solver import paths
 from jaxis.solver.compare.compare import Choice, compare
 from jaxis.solver.compare.ranking import Standing
 from jaxis.solver.estimate.estimate import estimate
@@ -33,10 +31,9 @@ from jaxis.solver.look import look
 from jaxis.solver.search import search
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.samples import sample_of
-from jaxis.solver.solution import Solution
+from jaxis.solver.solution import Request, Solution, assembled
 from jaxis.solver.task import Budget, Evaluator, Task, Tolerance, space
 from jaxis.solver.task.task import FIRST_EFFORT, MOST_EFFORT, walkers_for
-from jaxis.weighted.sample import WeightedSample
 
 DEFAULT_BUDGET, LEAST_BUDGET = 200_000, 1000
 CEILING = 10**8
@@ -103,17 +100,6 @@ def solve(
     return solution
 
 
-class Request(NamedTuple):
-    key: jax.Array
-    proposal: Distribution | None = None
-    peaks: Tree = None
-    mesh: Mesh | None = None
-    tolerance: Tolerance | None = None
-    insist: bool = False
-    """Whether a tolerance that is out of reach is still worth the whole budget."""
-    covariance: bool = False
-
-
 def _is_normalized(problem: Problem, proposal: Distribution) -> bool:
     return problems.matched(problem, proposal)[1]._facts().normalized
 
@@ -133,6 +119,8 @@ def tolerance_of(rtol: float | None, atol: float | None) -> Tolerance | None:
 
 
 def solved(problem: Problem, budget: Budget, request: Request) -> Solution:
+    if isinstance(problem.target, Process):
+        return paths.solved(problem, budget, request)
     task = _posed(problem, budget, request)
     hints, given = _hints(task, request)
     while True:
@@ -200,20 +188,10 @@ def _calls_for_more(standing: Standing, choice: Choice) -> bool:
 
 
 def _solution(standing: Standing, run: Run, explored: int) -> Solution:
-    task, trial, status = standing.task, standing.best, np.int32(run.fields["status"])
+    task, trial = standing.task, standing.best
     method = run.fallback or trial.law.name
     if run.forgiven:
         method += f" ({run.forgiven:,} of its draws overflowed far from the mass, and count as 0)"
     proposal = exported(task, trial)
-    x, log_weights, signs = run.draws
-    spent, piloted = task.budget.spent, task.budget.piloted
-    fields: Fields = on_device(run.fields | {"status": status})
-    return Solution(
-        **fields,
-        evaluations=spent,
-        proposal=proposal,
-        draws=on_device(WeightedSample._of(x, log_weights, status, normalized=False, signs=signs)),
-        method=method,
-        points="iid" if isinstance(trial.law, Standard) and space.needs_key(proposal) else "sobol",
-        stages=(("exploring", explored), ("pilot", piloted), ("final", spent - explored - piloted)),
-    )
+    points = "iid" if isinstance(trial.law, Standard) and space.needs_key(proposal) else "sobol"
+    return assembled(run.fields, run.draws, proposal, method, points, task.budget, explored)

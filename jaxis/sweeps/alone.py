@@ -14,7 +14,8 @@ from jaxis.diagnostics.status import Status
 from jaxis.engine.points import MAX_DRAWS
 from jaxis.engine.summary import Fields
 from jaxis.problems import Expectation, Probability, Problem
-from jaxis.solver.solve import Request, solved
+from jaxis.solver.solution import Request
+from jaxis.solver.solve import solved
 from jaxis.solver.task import Budget, Tolerance
 from jaxis.sweeps.members import posed
 from jaxis.sweeps.proposals import place

@@ -14,9 +14,12 @@ from jaxis.core.placement import verb
 from jaxis.core.pytree import Static, size
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.foreign import AnyLaw
+from jaxis.paths.process import Process
+from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 from jaxis.tuning import batch, objectives
 from jaxis.tuning.objectives import Objective
+from jaxis.tuning.paths.loss import of_paths
 
 
 @verb
@@ -38,13 +41,26 @@ def loss(
     """
     key = checks.key(key)
     problem, proposal = problems.checked(problem, proposal)
-    proposal = problem._default_proposal() if proposal is None else proposal
+    proposal = to_tune(problem, proposal)
     return _loss(key, problem, proposal, checks.count("n", n, 2, checks.MAX_KEPT), objectives.checked(objective))
+
+
+def to_tune(problem: Problem, proposal: Distribution | None) -> Distribution:
+    """The given proposal, or else the target, which for a process is steered."""
+    if not isinstance(problem.target, Process):
+        return problem._default_proposal() if proposal is None else proposal
+    if proposal is not None and not isinstance(proposal, Steered):
+        raise TypeError(f"the proposal for a Process must be a Steered, not a {type(proposal).__name__}")
+    return Steered(problem.target) if proposal is None else proposal
 
 
 @functools.partial(Program, static_argnums=(3, 4))
 def _loss(key: jax.Array, problem: Problem, proposal: Distribution, n: int, objective: Static) -> jax.Array:
     checks.at_most("n times the dimension", n * size(problem.target._template()), checks.MAX_KEPT)
+    if isinstance(proposal, Steered):
+        problem, steered, _ = problems.matched(problem, proposal)
+        value = of_paths(bits.seed_of(key), problem, steered, n, objective.value)  # type: ignore[arg-type]
+        return value + without_derivative(jnp.zeros(()), problem)
     setting, law = batch.Setting.of(problem, proposal, objective.value, n)
     drawn = batch.draw(setting, law, batch.noise_of(setting, law, bits.seed_of(key), 0))
     scores = drawn.scored(law)

@@ -138,7 +138,7 @@ class Tuning:
         law, adam = self._packed(self.start), jnp.zeros(0) if self.refines else self.default.begin()
         kept: Tree = descent.begin(self.optimizer, self.coordinates) if self.optimizer else adam
         if self.resumed is not None:
-            kept = _like(kept, self.resumed.optimizer_state)
+            kept = resumed_state(kept, self.resumed.optimizer_state)
         records = jnp.array(Progress(), float_type()), jnp.array(Bearings(), float_type())
         return State(law, law, law, adam if self.optimizer else kept, kept, *records)
 
@@ -274,7 +274,7 @@ class Tuning:
         return tuned, jnp.asarray(last.nonfinite)
 
 
-def _like(fresh: Tree, resumed: Tree) -> Tree:
+def resumed_state(fresh: Tree, resumed: Tree) -> Tree:
     shapes = [
         (jax.tree.structure(state), [leaf.shape for leaf in jax.tree.leaves(state)]) for state in (fresh, resumed)
     ]

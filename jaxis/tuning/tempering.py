@@ -45,21 +45,21 @@ def eased(log_weights_at: Callable[[jax.Array], jax.Array], margin: jax.Array | 
         log_weights = log_weights_at(jnp.array(False))
     else:
         wanted = _fewest_hits(len(margin))
-        log_weights, passing = log_weights_at(margin > _level(margin, wanted)), jnp.minimum(hits / wanted, 1)
+        log_weights, passing = log_weights_at(margin > level(margin, wanted)), jnp.minimum(hits / wanted, 1)
     top = jnp.max(log_weights)
     below = jnp.where(log_weights == -jnp.inf, log_weights, log_weights - top)
-    power, total = _largest_power(below, math.sqrt(len(below)))
+    power, total = largest_power(below, math.sqrt(len(below)))
     return Eased(log_weights, power * below, jnp.exp(power * below) / total, passing, power, informed=top > -jnp.inf)
 
 
-def _level(margin: jax.Array, count: int) -> jax.Array:
+def level(margin: jax.Array, count: int) -> jax.Array:
     """The highest level up to 0 that about `count` points pass. On a plateau, at least the best ones do."""
     top = largest(margin, count + 1)
     below_best = jnp.max(jnp.where(margin < top[0], margin, -jnp.inf))
     return jnp.minimum(jnp.minimum(top[count], below_best), 0)
 
 
-def _largest_power(log_weights: jax.Array, goal: float) -> tuple[jax.Array, jax.Array]:
+def largest_power(log_weights: jax.Array, goal: float) -> tuple[jax.Array, jax.Array]:
     """The largest power up to 1 that leaves `goal` effective points, and the weights' total at it. Their top is 1."""
     reduce = reducing.for_length(len(log_weights))
 

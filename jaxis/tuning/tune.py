@@ -23,17 +23,22 @@ from jaxis.distributions.foreign import AnyLaw
 from jaxis.distributions.vegas import Vegas
 from jaxis.engine import devices
 from jaxis.engine.batching import even_parts
+from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 from jaxis.results import Checkpoint, Tuned
 from jaxis.tuning import descent, grid, objectives
+from jaxis.tuning.loss import to_tune
 from jaxis.tuning.objectives import Objective
+from jaxis.tuning.paths.run import PathTuning
 from jaxis.tuning.plan import Plan
 from jaxis.tuning.run import Settings, Tuning
 
 MAX_STEPS = 10**7
-_STEPS, _DRAWS = 500, 2000
-"""The defaults, by which every objective has settled in the experiment of docs/benchmarks.md."""
-_GRID_STEPS, _GRID_DRAWS = 20, 10_000
+_SIZES = 500, 2000
+"""The default steps and draws, by which every objective has settled in the experiment of docs/benchmarks.md."""
+_PATH_SIZES = 100, 1000
+"""Paths are dear, and each batch of them serves several updates."""
+_GRID_SIZES = 20, 10_000
 """Lepage's rule needs few steps, but several points in each bin."""
 _FULL_STEP = 1000
 """Numbers. On a CPU, runs with steps so large are quicker one at a time, since each can then skip its tempering."""
@@ -58,17 +63,18 @@ def tune(
 ) -> Tuned:
     """Moves the parameters of `proposal` to lower the variance of `problem`'s estimator.
 
-    Without a proposal it starts from the target, or from a `Vegas` grid in place of a uniform law. Its draws
-    are independent of those that `estimate` makes with the same key.
+    Without a proposal it starts from the target, from a `Vegas` grid in place of a uniform law, or from a `Steered`
+    in place of a `Process`. Its draws are independent of those that `estimate` makes with the same key.
 
     After the steps come some more, which check that the result is no worse than the start, that further steps would
-    gain little, and that it leaves no branch or peak out of reach. `status` says what they found.
+    gain little, and that it leaves no branch or peak out of reach. `status` says what they found. A `Steered` gets no
+    such steps, and each of its own is a batch of paths with 32 updates of the optimiser.
 
     Args:
         optimizer: An optax optimiser; by default Adam with a falling rate. Steps are in units of the proposal's
             own width. A `Vegas` grid follows Lepage's rule and takes none.
-        steps: By default 500, or 20 for a grid.
-        n: The draws of each step; by default 2,000, or 10,000 for a grid.
+        steps: By default 500, or 20 for a grid, or 100 for a process.
+        n: The draws of each step; by default 2,000, or 10,000 for a grid, or 1,000 for a process.
         objective: As in `loss`.
         freeze: Names of parameters to leave alone, such as `("scale",)`.
         resume: An earlier result, to go on from its proposal and its optimiser's state. Pass the same `optimizer`.
@@ -82,17 +88,17 @@ def tune(
     if resume is not None:
         checkpoint = _checkpoint_of(resume, proposal)
         proposal, freeze = resume.proposal, freeze or checkpoint.freeze
-    if proposal is None:
-        proposal = problem._default_proposal()
-        proposal = Vegas(proposal.low, proposal.high) if isinstance(proposal, Uniform) else proposal
+    start = to_tune(problem, proposal)
+    proposal = Vegas(start.low, start.high) if proposal is None and isinstance(start, Uniform) else start
+    steers = isinstance(proposal, Steered)
     refines = grid.grid_of(proposal) is not None
     if refines and (optimizer is not None or objective != "variance"):
         raise ValueError("a Vegas grid is refined by Lepage's rule, so it takes no optimizer and no other objective")
-    default_steps, default_n = (_GRID_STEPS, _GRID_DRAWS) if refines else (_STEPS, _DRAWS)
+    default_steps, default_n = _GRID_SIZES if refines else _PATH_SIZES if steers else _SIZES
     steps = checks.count("steps", default_steps if steps is None else steps, 1, MAX_STEPS)
     settings = Settings(
         optimizer=descent.as_static(optimizer),
-        plan=Plan.of(steps, grid=refines, checked=True),
+        plan=Plan.of(steps, grid=refines, checked=not steers),
         n=checks.count("n", default_n if n is None else n, 2, checks.MAX_KEPT),
         objective=objectives.checked(objective),
         freeze=freeze,
@@ -132,11 +138,13 @@ def _compiled(stage: Callable[..., Tree]) -> Callable[..., Tree]:
 
     def run(settings: Settings, *arguments: Tree) -> Tree:
         def on_device(problem: Problem, proposal: Distribution, resumed: Checkpoint | None, *more: Tree) -> Tree:
-            return stage(Tuning(problem, proposal, resumed, settings), *more)
+            kind = PathTuning if isinstance(proposal, Steered) else Tuning
+            return stage(kind(problem, proposal, resumed, settings), *more)
 
         return devices.on_each(settings.mesh, on_device, *arguments)
 
-    return functools.partial(Program(run, static_argnums=0), small=True)
+    program = Program(run, static_argnums=0)
+    return lambda settings, problem, *rest: program(settings, problem, *rest, small=problem._steps == 1)
 
 
 @_compiled
@@ -149,16 +157,18 @@ def _in_turn(*arguments: Tree) -> tuple[Tuned, jax.Array]:
     return in_turn_under_vmap(lambda: compiled_tune(*arguments))
 
 
-_begin, _advance, _finish = _compiled(Tuning.begin), _compiled(Tuning.steps), _compiled(Tuning.finish)
+begun = _compiled(lambda tuning: tuning.begin())
+advanced = _compiled(lambda tuning, *more: tuning.steps(*more))
+finished = _compiled(lambda tuning, *more: tuning.finish(*more))
 
 
 def _in_blocks(inputs: tuple[Tree, ...], key: jax.Array, advance: Callable[[int], object]) -> tuple[Tuned, jax.Array]:
     total, n = inputs[0].plan.total, inputs[0].n
-    state, rows = _begin(*inputs), []
+    state, rows = begun(*inputs), []
     length = even_parts(total, max(min(total // _TICKS, _BLOCK_DRAWS // n), 1))
     for first in range(0, total, length):
         steps = np.arange(first, min(first + length, total), dtype=np.int32)
-        state, block = _advance(*inputs, key, state, steps)
-        rows.append(np.asarray(block))
+        state, block = advanced(*inputs, key, state, steps)
+        rows.append(jax.device_get(block))
         advance(len(steps))
-    return _finish(*inputs, state, np.concatenate(rows))
+    return finished(*inputs, state, jax.tree.map(lambda *blocks: np.concatenate(blocks), *rows))

@@ -81,7 +81,7 @@ def space_of(problem: Problem) -> Space:
         space = own_space(target)
     elif not needs_key(twin := with_twins(target)):
         space = own_space(twin)._replace(twinned=True)
-    elif (box := _fitted_box(target)) is not None:
+    elif remembered(_description, target)[2].has_density and (box := _fitted_box(target)) is not None:
         space = Space(box, np.ones(chart_width(box)))
     else:
         return own_space(target)._replace(searchable=False)

@@ -1,0 +1,1 @@
+"""Simulations that unfold step by step, and proposals that steer them."""

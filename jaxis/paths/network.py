@@ -1,0 +1,199 @@
+"""The default control. It sets the law of some standard normals, which are then carried to the noise's own."""
+
+import functools
+import itertools
+import math
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis.core.arrays import on_device, product
+from jaxis.core.compiling import Program
+from jaxis.core.functions import as_arrays
+from jaxis.core.noise import Stage, fused
+from jaxis.core.placement import on_cpu
+from jaxis.core.pytree import Pytree, Tree, float_type, ravel, size, statically
+from jaxis.distributions.base import Distribution, saved, shapes, shifted
+from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.gaussian import Normal
+from jaxis.distributions.twins import with_twins
+from jaxis.distributions.warped import Warped, chart_width, push
+from jaxis.paths import cells
+from jaxis.paths.process import Process
+
+_UNITS = (16, 8)
+"""Of the hidden layers. They take most of a step's time."""
+_CLOCKS = 2
+"""The inputs besides the state: the time, and the logarithm of the time that is left."""
+_FARTHEST = 8.0
+"""In units of an input's spread. Far from what it was trained on, the control levels off."""
+_LONGEST_SHIFT, _MOST_LOGIT, _MOST_LOG_GAIN = 16.0, 24.0, 4.0
+"""Bounds that keep every draw within the tails that float32 holds."""
+_SCALE_PACE, _MOST_LOG_SCALE = 0.3, 1.0
+"""A good control seldom changes the scale much, and a change that is wrong costs twice what a shift does."""
+
+
+@saved
+class Table(Pytree):
+    """For each step, an affine map of the normals, which is shifted by a linear function of the state."""
+
+    centre: jax.Array
+    offset: jax.Array
+    gain: jax.Array
+    lower: jax.Array
+
+    @classmethod
+    def identity(cls, steps: int, dimension: int, width: int) -> "Table":
+        return cls._make(
+            centre=jnp.zeros((steps, dimension)),
+            offset=jnp.zeros((steps, width)),
+            gain=jnp.zeros((steps, dimension, width)),
+            lower=jnp.broadcast_to(jnp.eye(width), (steps, width, width)),
+        )
+
+    def loc(self, numbers: jax.Array) -> jax.Array:
+        """For one step's row, at the numbers of a state."""
+        return self.offset + product(jnp.nan_to_num(numbers - self.centre, posinf=0, neginf=0), self.gain)
+
+
+@saved
+class Network(Pytree):
+    """A linear term and a few tanh units, on the standardised state and time."""
+
+    hidden: list[tuple[jax.Array, jax.Array]]
+    output: tuple[jax.Array, jax.Array]
+    linear: jax.Array
+    gain: jax.Array
+    centre: jax.Array
+    unit: jax.Array
+    stepped: jax.Array | None
+    """1 for each coordinate that has cells, and else 0. None if the step has no jump."""
+    cuts: jax.Array | None
+    table: Table | None
+    noise: Distribution | None
+    """None once it has been saved."""
+    steps: int
+    _static = ("steps",)
+
+    def __call__(self, state: Tree, t: jax.Array) -> Distribution:
+        if self.noise is None:
+            raise ValueError("a control that was loaded has no noise to steer: use Steered(process, control).control")
+        return Warped(self.law(as_arrays(state), jnp.asarray(t)), self.noise)
+
+    def __repr__(self) -> str:
+        return f"a network of {size(self.coordinates()):,} parameters" + " and a table" * (self.table is not None)
+
+    @property
+    def width(self) -> int:
+        return self.linear.shape[-1] // (2 if self.cuts is None else 2 + cells.CELLS)
+
+    @property
+    def dimension(self) -> int:
+        """Of the state."""
+        return self.centre.shape[-1] - _CLOCKS
+
+    def inputs(self, state: Tree, t: jax.Array) -> jax.Array:
+        return jnp.concatenate([numbers_of(state), jnp.stack([1.0 * t, jnp.log(1.0 * (self.steps - t).clip(min=1))])])
+
+    def _outputs(self, state: Tree, t: jax.Array, stage: Stage) -> jax.Array:
+        offsets = stage(lambda: (self.inputs(state, t) - self.centre) / self.unit)
+        inputs = units = stage(lambda: _levelled(jnp.nan_to_num(offsets, posinf=0, neginf=0)))
+        for layer in self.hidden:
+            units = stage(functools.partial(_layer, units, *layer, stage))
+        # The units also set the linear term's gain. A pull that grows with time would else take many for each axis.
+        gain = stage(lambda: jnp.exp(_levelled(_times(units, self.gain, stage), _MOST_LOG_GAIN)))
+        bias = self.output[1]
+        return stage(lambda: _times(units, self.output[0], stage) + bias + gain * _times(inputs, self.linear, stage))
+
+    def law(self, state: Tree, t: jax.Array, stage: Stage = fused) -> Distribution:
+        """Of the normals."""
+        shift, log_scale, logits = jnp.split(self._outputs(state, t, stage), [self.width, 2 * self.width])
+        loc = stage(lambda: _levelled(shift, _LONGEST_SHIFT))
+        scale = stage(lambda: jnp.exp(_levelled(_SCALE_PACE * log_scale, _MOST_LOG_SCALE)))
+        law: Distribution = Normal._make(loc=loc, scale=scale)
+        if self.cuts is not None and self.stepped is not None:
+            # The shift tilts the cells too, so that what they have in common is learnt together.
+            edges = jnp.pad(self.cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+            places = jnp.where(edges[:, :-1] < cells.UNUSED, jnp.clip(0, edges[:, :-1], edges[:, 1:]), 0)
+            tilted = logits.reshape(places.shape) + shift[:, None] * places
+            logits = stage(lambda: _levelled(tilted, _MOST_LOGIT))
+            fields = {"stepped": self.stepped > 0, "cuts": self.cuts, "logits": logits, "spread": jnp.ones(())}
+            law = cells.Cells._make(loc=loc, scale=scale, **fields)
+        if self.table is None:
+            return law
+        row = jax.tree.map(lambda rows: rows[t], self.table)
+        return Warped(law, Ellipsoid(row.loc(numbers_of(state)), row.lower))
+
+    def reference(self) -> Distribution:
+        return Normal._make(loc=jnp.zeros(self.width), scale=jnp.ones(()))
+
+    def drawn(self, choice: jax.Array) -> Tree:
+        assert self.noise is not None
+        return push(self.noise, choice)[0]
+
+    def on(self, process: Process) -> Self:
+        chart = chart_of(process)
+        wanted, own = (size(process.start), statically(chart_width, chart)), (self.dimension, self.width)
+        if wanted != own:
+            raise ValueError(
+                f"the control was made for a state of {own[0]} numbers and noise of {own[1]}, but this process has a "
+                f"state of shape {shapes(process.start)} and noise of {wanted[1]}"
+            )
+        return self._replace(noise=chart)
+
+    def coordinates(self) -> dict[str, Tree]:
+        return {"hidden": self.hidden, "output": self.output, "linear": self.linear, "gain": self.gain}
+
+    def moved(self, step: dict[str, Tree]) -> Self:
+        return self._replace(**jax.tree.map(shifted, self.coordinates(), step))
+
+
+def numbers_of(state: Tree) -> jax.Array:
+    return ravel([leaf.astype(float_type()) for leaf in jax.tree.leaves(state)])
+
+
+def _layer(x: jax.Array, matrix: jax.Array, bias: jax.Array, stage: Stage) -> jax.Array:
+    return jnp.tanh(_times(x, matrix, stage) + bias)
+
+
+def _times(x: jax.Array, matrix: jax.Array, stage: Stage) -> jax.Array:
+    """In stages, a CPU runs a product this small about twice as fast when it is written out in sums."""
+    if stage is fused or not on_cpu() or len(x) > _UNITS[0]:
+        return product(x, matrix)
+    return sum((number * row for number, row in zip(x, matrix, strict=True)), jnp.zeros(()))
+
+
+def _levelled(x: jax.Array, most: float = _FARTHEST) -> jax.Array:
+    x = x.clip(-(most**4), most**4)
+    return x * jax.lax.rsqrt(1 + (x / most) ** 2)
+
+
+def chart_of(process: Process) -> Distribution:
+    return with_twins(process.noise) if statically(lambda law: law._facts().needs_key, process.noise) else process.noise
+
+
+def untrained(process: Process) -> Network:
+    """One that leaves the noise as it is."""
+    chart, inputs = chart_of(process), size(process.start) + _CLOCKS
+    has_cells = statically(cells.may_have_cells, process, chart)
+    stepped, cuts = _probed(process, chart, small=True) if has_cells else (None, None)
+    outputs = statically(chart_width, chart) * (2 + has_cells * cells.CELLS)
+    rng = np.random.default_rng(0)
+    sizes = itertools.pairwise((inputs, *_UNITS))
+    fields = {
+        "hidden": [(rng.standard_normal((m, n)) / math.sqrt(m), rng.standard_normal(n) / 2) for m, n in sizes],
+        "output": (np.zeros((_UNITS[-1], outputs)), np.zeros(outputs)),
+        "linear": np.zeros((inputs, outputs)),
+        "gain": np.zeros((_UNITS[-1], 1)),
+        "centre": np.zeros(inputs),
+        "unit": np.ones(inputs),
+    }
+    return Network._make(**on_device(fields), stepped=stepped, cuts=cuts, table=None, noise=chart, steps=process.steps)
+
+
+@Program
+def _probed(process: Process, chart: Distribution) -> tuple[jax.Array, jax.Array]:
+    stepped, cuts = cells.probed(*jax.lax.stop_gradient((process, chart)))
+    return stepped.astype(float_type()), cuts

@@ -1,0 +1,126 @@
+"""A proposal for a process: the process itself, with each step's noise drawn from a law that looks at the state."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.functions import Function
+from jaxis.core.noise import Noise, Stage, buffered, fused
+from jaxis.core.pytree import Pytree, Tree, describe
+from jaxis.distributions.base import Distribution, confine, require_density, saved, shapes
+from jaxis.distributions.custom import Parameters
+from jaxis.distributions.foreign import AnyLaw, as_distribution
+from jaxis.paths.network import Network, untrained
+from jaxis.paths.process import Path, Process, Unfolding, noise_of_step
+
+Control = Callable[[Tree, jax.Array], AnyLaw]
+
+
+class Given(Pytree):
+    """A user's control, with the methods of a `Network`. It chooses the noise itself."""
+
+    parameters: Parameters
+    noise: Distribution
+
+    def law(self, state: Tree, t: jax.Array, _: Stage = fused) -> Distribution:
+        law = as_distribution("the result of control", Function("control", self.parameters.value)(state, t))
+        wanted, drawn = shapes(self.noise._template()), shapes(law._template())
+        if wanted != drawn:
+            raise ValueError(f"control gives a law of shape {drawn}, but the noise has shape {wanted}")
+        for each in (law, self.noise):
+            require_density("a control of your own", each)
+            if not each._facts().normalized:
+                raise ValueError("with a control of your own, both its law and the noise must be normalised")
+        return law
+
+    def reference(self) -> Distribution:
+        return self.noise
+
+    def drawn(self, choice: Tree) -> Tree:
+        return confine(choice, self.noise._bounds())[1]
+
+    def on(self, process: Process) -> Self:
+        return self._replace(noise=process.noise)
+
+    def coordinates(self) -> dict[str, Tree]:
+        return {"control": self.parameters.floats()}
+
+    def moved(self, step: dict[str, Tree]) -> Self:
+        return self._replace(parameters=self.parameters.moved(step["control"]))
+
+
+@saved
+class Steered(Unfolding):
+    """A proposal for `process`, whose noise at each step has the law `control(state, t)`.
+
+    `control` is a callable pytree, and `tune` trains every float array in it. The default is a small network that
+    starts at the process's own noise. In a verb, it steers the problem's own process.
+    """
+
+    process: Process | None
+    """None once it has been saved."""
+    steering: Network | Given
+
+    def __init__(self, process: Process, control: Control | None = None) -> None:
+        if not isinstance(process, Process):
+            raise TypeError(f"process must be a jaxis.Process, not {process!r}")
+        if control is not None and not callable(control):
+            raise TypeError(f"control must be a function (state, t) -> the law of the noise, not {control!r}")
+        steering: Network | Given
+        if control is None or isinstance(control, Network):
+            steering = untrained(process) if control is None else control.on(process)
+        else:
+            steering = Given._make(parameters=Parameters(control), noise=process.noise)
+        self._set(process=process, steering=steering)
+
+    @property
+    def control(self) -> Control:
+        return self.steering if isinstance(self.steering, Network) else self.steering.parameters.value
+
+    def __repr__(self) -> str:
+        return f"Steered({self.process!r}, {describe(self.control)})"
+
+    @property
+    def _own(self) -> Process:
+        if self.process is None:
+            raise ValueError("a Steered that was loaded has no process: use Steered(process, loaded.control)")
+        return self.process
+
+    def _on(self, process: Process) -> Self:
+        return self._replace(process=process, steering=self.steering.on(process))
+
+    def _template(self) -> Tree:
+        return self._own._template()
+
+    def _coordinates(self) -> dict[str, Tree]:
+        return self.steering.coordinates()
+
+    def _moved(self, step: dict[str, Tree]) -> Self:
+        return self._replace(steering=self.steering.moved(step))
+
+    def _law(self, state: Tree, t: jax.Array, heat: jax.Array | None, stage: Stage = fused) -> Distribution:
+        law = self.steering.law(state, t, stage)
+        return law if heat is None else law._widened(heat)
+
+    def _stepped(
+        self, path: Path, t: jax.Array, seed: jax.Array | None, heat: jax.Array | None = None
+    ) -> tuple[Path, Tree]:
+        """The path after one more step, and what was chosen for it. `heat` widens the noise of the process too."""
+        law, reference = self._law(path.state, t, heat, buffered), self.steering.reference()
+        reference = reference if heat is None else reference._widened(heat)
+        choice, log_density = law._draw_scored(noise_of_step(law, seed, t))
+        path = path.weighted(log_density - reference._log_prob(choice))
+        return self._own._advanced(path, self.steering.drawn(choice), t), choice
+
+    def _walked(self, seed: jax.Array | None) -> tuple[jax.Array, Path]:
+        process = self._own
+        return process._repeated(lambda t, path: self._stepped(path, t, seed)[0], process._begun(), lambda p: p.ended)
+
+    def _draw_scored(self, noise: Noise) -> tuple[Tree, jax.Array]:
+        path = self._walked(noise.key)[1]
+        return path.state, path.log_ratio
+
+    def _first_law(self) -> Distribution:
+        return self.steering.law(self._own.start, jnp.int32(0))

@@ -1,0 +1,1 @@
+"""Training the control of a `Steered` process."""

@@ -1,0 +1,80 @@
+"""Easier events, on the way to one that plain paths never reach.
+
+A control that has learnt to pass one level tends to drive on far beyond it. So the next level is set by the weights,
+and not by how far paths get. Otherwise the first branch to be learnt would leave no room for the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxis.core.arrays import log_sum
+from jaxis.core.branching import only_if
+from jaxis.core.pytree import select
+from jaxis.tuning import tempering
+from jaxis.tuning.paths.trails import Trails
+
+_FEWEST_PASSING = 0.1
+"""The share of the paths that must pass a level."""
+_DROP, _HASTE = 0.7, 0.1
+"""From one level to the next, the log probability falls by the first, and by that share of how far it has fallen."""
+_HALVINGS = 7
+"""Of the range in which the next level lies."""
+_RISING = 0.9
+"""If this share of the paths end at their highest score, it is taken to be a running maximum."""
+
+
+class Aim(NamedTuple):
+    log_weights: jax.Array
+    counts: jax.Array
+    """Of each path's slots, those that count."""
+    level: jax.Array
+    nearness: jax.Array
+    """The probability of the event over that of passing the level."""
+
+
+def true_aim(trails: Trails, log_h: jax.Array, threshold: jax.Array) -> Aim:
+    counts, log_q = trails.until()
+    return Aim(log_h - log_q, counts, threshold, jnp.ones(()))
+
+
+def eased(true: Aim, trails: Trails, margins: jax.Array, before: jax.Array, *, stops: bool) -> Aim:
+    """The aim at the next level after `before`. `margins` are the last scores, less the threshold.
+
+    Where the event is a passage, the easier one is to pass the level at any time, and only the steps until then count.
+    """
+    n, threshold = len(margins), true.level
+    wanted, peaks = max(round(_FEWEST_PASSING * n), 1), trails.peaks - threshold
+    falls_back = (jnp.sum(peaks > 0) >= wanted) & (2 * jnp.sum(margins > 0) < jnp.sum(peaks > 0))
+    rises = jnp.mean(peaks <= margins) > _RISING
+    is_passage = (stops | rises) & ~falls_back & (_highest(peaks, wanted) > -jnp.inf)
+    heights = jnp.where(is_passage, peaks, margins)
+    highest = _highest(heights, wanted)
+
+    def at(margin: jax.Array) -> Aim:
+        counts, log_q = trails.until(jnp.where(is_passage, margin + threshold, jnp.inf))
+        log_weights = jnp.where((heights > margin) & (margin > -jnp.inf), -log_q, -jnp.inf)
+        nearness = jnp.nan_to_num(jnp.exp(log_sum(true.log_weights) - log_sum(log_weights)), posinf=0)
+        return Aim(log_weights, counts, margin + threshold, jnp.minimum(nearness, 1 / 2))
+
+    def climbed() -> Aim:
+        last = before - threshold
+        log_chance = log_sum(at(last).log_weights) - math.log(n)
+        goal = (1 + _HASTE) * jnp.minimum(log_chance, 0) - _DROP + math.log(n)
+
+        def halve(turn: int, bracket: jax.Array) -> jax.Array:
+            tried = jnp.where(turn == 0, bracket[1], bracket.mean())
+            return bracket.at[jnp.int32(log_sum(at(tried).log_weights) < goal)].set(tried)
+
+        least = jnp.minimum(jnp.min(jnp.where(heights > last, heights, jnp.inf)), highest)
+        margin = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([least, highest]))[0]
+        return select(margin == 0, true, at(margin))
+
+    return only_if((before < threshold) | (highest < 0), climbed, true)
+
+
+def _highest(margins: jax.Array, count: int) -> jax.Array:
+    """The highest level up to 0 that so many paths pass. It is -inf if all are alike, and fall short."""
+    return jnp.where(jnp.sum(margins > 0) >= count, 0, tempering.level(margins, count))

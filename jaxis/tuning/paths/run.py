@@ -1,0 +1,273 @@
+"""The compiled loop of `tune` for a process: draw paths, see what they teach, and make a few optax updates."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jaxis.core import bits
+from jaxis.core.arrays import Array, product
+from jaxis.core.branching import only_if
+from jaxis.core.pytree import Tree, float_type, ravel, select, size, unravel
+from jaxis.diagnostics import support
+from jaxis.diagnostics.status import Status, flag
+from jaxis.distributions.base import Distribution
+from jaxis.paths.network import Network, Table
+from jaxis.paths.steered import Given, Steered
+from jaxis.problems import Problem, matched
+from jaxis.results import Checkpoint, History, Tuned
+from jaxis.tuning import descent
+from jaxis.tuning.paths import lesson, levels, regression, trails
+from jaxis.tuning.paths.lesson import Found, Lesson
+from jaxis.tuning.paths.trails import Steps, Trails
+from jaxis.tuning.run import Settings, resumed_state
+from jaxis.tuning.verdict import LEAST_TEMPERING
+
+_UPDATES = 32
+"""Of the optimiser, on each batch of paths."""
+_PATHS_PER_UPDATE, _FEWEST_SAMPLED, _MOST_SAMPLED = 2, 256, 4096
+"""An update sees about so many paths' worth of steps, which are sampled from all that count."""
+_RATE, _LAST_PACE = 0.1, 0.05
+"""Jitter adds variance at every step of a path, so the rate falls with the root of their number."""
+_SHORT = 50
+"""Steps. A shorter path gets no higher rate, which would bend the control wildly beyond the states it has seen."""
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.97, eps=0.05)
+"""A large epsilon, or the faint but steady gradient of an outcome that was never drawn would drive its chance to 0."""
+_AVERAGED_BELOW = 0.4
+"""The controls of the steps with a slower pace are averaged."""
+_MEMORY, _ARRIVED = 0.7, 0.7
+"""Of running means; and that of the tempering, from which on the pace falls."""
+_HEATING, _COOLING, _MOST_HEAT, _COOL_FROM = 1.3, 1.1, 16.0, 2.0
+"""The noise widens while paths show nothing, and narrows again once so many times the root of n count."""
+_REGRESSIONS = 6
+"""The first steps, which fit a table. It has settled by then."""
+_CLEARLY_WORSE = 0.3
+"""In the logarithm of the second moment."""
+
+
+class Progress(NamedTuple):
+    end: Array
+    """The number of steps that the pace is set for."""
+    level: Array = -jnp.inf
+    heat: Array = 1.0
+    ease: Array = 0.0
+    """The running mean of the tempering."""
+    arrival: Array = jnp.inf
+    """The step at which that first showed the true problem to be in reach."""
+    averaged: Array = 0.0
+    first_misfit: Array = jnp.inf
+    """The log second moment of the given control, if its paths could measure that."""
+    misfit: Array = 0.0
+    best_bound: Array = -jnp.inf
+    """The highest mean log weight that any table has had."""
+    hits: Array = 0.0
+    nonfinite: Array = 0.0
+    broken: Array = 0.0
+
+
+class State(NamedTuple):
+    steering: Network | Given
+    average: Network | Given
+    optimizer: Tree
+    progress: Progress
+
+    def restarted(self) -> "State":
+        """For more steps, at the full pace at first."""
+        fresh: dict[str, Array] = {"arrival": np.array(np.inf, float_type()), "averaged": np.zeros((), float_type())}
+        return self._replace(progress=self.progress._replace(**fresh))
+
+    def ending_at(self, end: float) -> "State":
+        return self._replace(progress=self.progress._replace(end=np.array(end, float_type())))
+
+
+class Row(NamedTuple):
+    relative_variance: jax.Array
+    ess: jax.Array
+    loss: jax.Array
+    tempering: jax.Array
+    steering: Network | Given
+
+
+class PathTuning:
+    """A tuning run, built while tracing. It has the methods of `Tuning`."""
+
+    def __init__(
+        self, problem: Problem, proposal: Distribution, resumed: Checkpoint | None, settings: Settings
+    ) -> None:
+        self.problem, given, _ = matched(*lax.stop_gradient((problem, proposal)))
+        assert isinstance(given, Steered)
+        self.resumed, self.settings, self.optimizer = lax.stop_gradient(resumed), settings, settings.optimizer.value
+        steering, process = given.steering, given._own
+        self.regresses = (
+            problem.log
+            and isinstance(steering, Network)
+            and "table" not in settings.freeze
+            and regression.suits(steering, settings.n)
+            and trails.slots_for(given, settings.n) == process.steps == steering.steps
+        )
+        if self.regresses and isinstance(steering, Network) and steering.table is None:
+            steering = steering._replace(table=Table.identity(process.steps, steering.dimension, steering.width))
+        self.start = given._replace(steering=steering)
+        frozen = [name for name in settings.freeze if name != "table" or not isinstance(steering, Network)]
+        self.coordinates = descent.free_coordinates(self.start, frozen)
+        self.still = jax.tree.map(jnp.zeros_like, self.coordinates)
+        if not size(self.coordinates):
+            raise ValueError(
+                "the control has no free parameter to tune: make it a pytree that holds float arrays, such as "
+                "jax.tree_util.Partial(function, parameters) or an equinox module"
+            )
+
+    def begin(self) -> State:
+        kept = descent.begin(self.optimizer, self.coordinates) if self.optimizer else _ADAM.init(ravel(self.still))
+        kept = kept if self.resumed is None else resumed_state(kept, self.resumed.optimizer_state)
+        progress = Progress(*jnp.array(Progress(self.settings.plan.total), float_type()))
+        return State(self.start.steering, self.start.steering, kept, progress)
+
+    def steps(self, key: jax.Array, state: State, indices: jax.Array) -> tuple[State, Row]:
+        seed = bits.seed_of(key)
+        return lax.scan(lambda state, index: self._step(seed, state, index), state, indices)
+
+    @property
+    def _earlier_steps(self) -> jax.Array:
+        return jnp.int32(0) if self.resumed is None else self.resumed.steps
+
+    def _step(self, seed: jax.Array, state: State, index: jax.Array) -> tuple[State, Row]:
+        problem, n, objective, before = self.problem, self.settings.n, self.settings.objective.value, state.progress
+        seed = bits.derive(seed, bits.Stream.TUNING, self._earlier_steps + index)
+        q, heat = self.start._replace(steering=state.steering), before.heat
+        paths = trails.drawn(q, seed, n, heat=heat, score=lesson.score_of(problem), mesh=self.settings.mesh)
+        seen, threshold = lesson.observed(problem, paths)
+        found = lesson.found(problem, seen, paths, objective)
+        aim = levels.true_aim(paths, found.log_h, threshold)
+        if seen.margin is not None:
+            aim = levels.eased(aim, paths, seen.margin, before.level, stops=q._own.stopper is not None)
+        taught = lesson.of(found, aim, objective)
+
+        tempered = taught.tempering / heat
+        after = _progressed(before, found, taught, tempered, index)._replace(level=aim.level)
+        pace = jnp.clip((after.end - index) / (after.end - jnp.minimum(after.arrival, index)), _LAST_PACE, 1)
+        steering, optimizer = self._descended(q, state, paths, taught, bits.as_key(bits.derive(seed, 0, 0)), pace)
+        sane = jnp.isfinite(ravel(steering.coordinates())).all()
+        steering, optimizer = select(taught.informed & sane, (steering, optimizer), (state.steering, state.optimizer))
+        after = after._replace(broken=after.broken + ~sane, averaged=after.averaged + (pace < _AVERAGED_BELOW))
+        share = 1 / jnp.maximum(after.averaged, 1)
+        new = State(steering, _towards(state.average, steering, share), optimizer, after)
+        if self.regresses:
+            new = self._regressed(state, new, paths, found, index)
+        variance, loss = jnp.where(heat > 1, jnp.inf, jnp.stack([found.relative_variance, found.loss.value]))
+        return new, Row(variance, found.weighed.ess, loss, tempered, state.steering)
+
+    def _descended(
+        self, q: Steered, state: State, paths: Trails, taught: Lesson, key: jax.Array, pace: jax.Array
+    ) -> tuple[Network | Given, Tree]:
+        """After some updates that raise the log density of the steps that count."""
+        steps, times, signs = _sampled(key, paths, taught)
+        heat = state.progress.heat
+        if isinstance(q.steering, Network):
+            settled = state.progress.arrival < jnp.inf
+            q = q._replace(steering=_standardised(q.steering, steps, times, settled | (self.resumed is not None)))
+        length = product(jnp.abs(taught.pulls), 1.0 * taught.counts) * paths.thinning
+        rate = pace * _RATE * lax.rsqrt((length + _SHORT) * size(q.steering.reference()._template()))
+
+        def update(carry: tuple[Network | Given, Tree], some: tuple[Steps, jax.Array, jax.Array]) -> Tree:
+            now, optimizer = q._replace(steering=carry[0]), carry[1]
+
+            def loss_after(step: Tree) -> jax.Array:
+                return -length * jnp.mean(some[2] * trails.scores(now._moved(step), some[0], some[1], heat))
+
+            value, grad = jax.value_and_grad(loss_after)(self.still)
+            if self.optimizer:
+                step, optimizer = descent.descend(self.optimizer, optimizer, value, grad, loss_after)
+            else:
+                direction, optimizer = _ADAM.update(ravel(grad), optimizer)
+                step = -rate * direction
+            typed = jax.tree.map(lambda part, like: part.astype(like.dtype), unravel(step, self.still), self.still)
+            return (now._moved(typed).steering, optimizer), None
+
+        return lax.scan(update, (q.steering, state.optimizer), (steps, times, signs))[0]
+
+    def _regressed(self, old: State, new: State, paths: Trails, found: Found, index: jax.Array) -> State:
+        """In the first steps only the table moves, and then the best one stays. `average` holds that meanwhile."""
+        assert isinstance(old.steering, Network) and isinstance(old.average, Network)
+        bound, last = jnp.mean(found.log_h - paths.log_ratios), jnp.minimum(_REGRESSIONS, new.progress.end - 1)
+        active, network = (index <= last) & jnp.isfinite(bound) & (old.progress.heat == 1), old.steering
+        best = select(bound > old.progress.best_bound, network, old.average)
+        table = only_if(active & (index < last), lambda: regression.refitted(network, paths, found.log_h), best.table)
+        progress = new.progress._replace(best_bound=jnp.maximum(bound, old.progress.best_bound), averaged=0.0 * bound)
+        return select(active, State(network._replace(table=table), best, old.optimizer, progress), new)
+
+    def finish(self, state: State, rows: Row) -> tuple[Tuned, jax.Array]:
+        """The result, and the count of values that were not finite."""
+        last, total = state.progress, len(rows.loss)
+        no_hits = last.hits == 0
+        worse = last.misfit > last.first_misfit + _CLEARLY_WORSE
+        status = (
+            flag(Status.NO_HITS, no_hits)
+            | flag(Status.DIVERGED, worse | (last.broken > 0))
+            | flag(Status.NOT_CONVERGED, ~no_hits & ~worse & (last.ease < LEAST_TEMPERING))
+            | flag(Status.NOT_FINITE, last.nonfinite > 0)
+            | flag(Status.SUPPORT_NOT_COVERED, support.uncovered(self.problem, self.start))
+        )
+        process = jax.tree.map(lambda leaf: lax.broadcast(leaf, (total,)), self.start.process)
+        each = self.start._replace(process=process, steering=rows.steering)
+        tuned = Tuned(
+            proposal=self.start._replace(steering=select(worse, self.start.steering, state.average)),
+            history=History(rows.relative_variance, rows.ess, each, loss=rows.loss, tempering=rows.tempering),
+            status=status,
+            evaluations=total * self.settings.n,
+            _checkpoint=Checkpoint(
+                optimizer_state=state.optimizer, steps=self._earlier_steps + total, freeze=self.settings.freeze
+            ),
+        )
+        return tuned, last.nonfinite
+
+
+def _progressed(before: Progress, found: Found, taught: Lesson, tempered: jax.Array, index: jax.Array) -> Progress:
+    counting, root = jnp.count_nonzero(taught.pulls), math.sqrt(len(taught.pulls))
+    change = jnp.where(counting > _COOL_FROM * root, 1 / _COOLING, jnp.where(taught.informed, 1, _HEATING))
+    share, misfit = jnp.maximum(1 - _MEMORY, 1 / (1 + index)), found.weighed.log_moment
+    ease = before.ease + share * (tempered - before.ease)
+    is_measured = (tempered == 1) & (found.weighed.ess > _COOL_FROM * root)
+    return before._replace(
+        heat=jnp.clip(before.heat * change, 1, _MOST_HEAT),
+        ease=ease,
+        arrival=jnp.where(ease > _ARRIVED, jnp.minimum(before.arrival, index), before.arrival),
+        first_misfit=jnp.where((index == 0) & is_measured, misfit, before.first_misfit),
+        misfit=before.misfit + share * (jnp.minimum(misfit, 2 * jnp.log(root)) - before.misfit),
+        hits=before.hits + (found.weighed.ess > 0),
+        nonfinite=before.nonfinite + found.failed.sum(),
+    )
+
+
+def _sampled(key: jax.Array, paths: Trails, taught: Lesson) -> tuple[Steps, jax.Array, jax.Array]:
+    """Steps in proportion to their paths' pulls, with their times and signs. The first axis is that of the updates."""
+    each = min(max(_PATHS_PER_UPDATE * len(paths.times), _FEWEST_SAMPLED), _MOST_SAMPLED)
+    across, along = jax.random.uniform(key, (2, each, _UPDATES), float_type())
+    ends = jnp.cumsum(jnp.abs(taught.pulls) * taught.counts)
+    levels = (jnp.arange(each * _UPDATES).reshape(each, _UPDATES) + across) / (each * _UPDATES)
+    which = jnp.searchsorted(ends, levels.T * ends[-1]).clip(max=len(ends) - 1)
+    places = jnp.minimum((along.T * taught.counts[which]).astype(jnp.int32), taught.counts[which] - 1)
+    return *paths.at(places, which), jnp.sign(taught.pulls)[which]
+
+
+def _standardised(network: Network, steps: Steps, times: jax.Array, settled: jax.Array) -> Network:
+    """The inputs' units follow the paths as they climb, and the control stretches with them."""
+    inputs = jax.vmap(network.inputs)(*jax.tree.map(lambda leaf: leaf[0], (steps.state, times)))
+    inputs = jnp.where(jnp.isfinite(inputs), inputs, network.centre)
+    centre = inputs[0] + jnp.mean(inputs - inputs[0], 0)
+    spread = jnp.sqrt(jnp.mean((inputs - centre) ** 2, 0))
+    spread = jnp.where((spread > 0) & (spread < jnp.inf), spread, network.unit)
+    share = jnp.where(jnp.any(network.linear != 0), (1 - _MEMORY) * ~settled, 1)
+    centre, unit = _towards((network.centre, network.unit), (centre, spread), share)
+    return network._replace(centre=centre, unit=unit)
+
+
+def _towards(old: Tree, new: Tree, share: jax.Array) -> Tree:
+    def one(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jnp.where((old == new) | (share == 1), new, (old + share * (new - old)).astype(old.dtype))
+
+    return jax.tree.map(one, old, new)
