@@ -81,9 +81,12 @@ def splitting(case: Passage) -> Callable[[int, int], np.ndarray]:
     def one(particles: int) -> float:
         records, share = np.empty((particles, steps + 1, 4)), 1.0
         records[:, 0] = np.array([height(*start), start[0], start[1], 0.0])
-        counts = np.array([finish(records[i], 1) for i in range(particles)])
-        peaks = np.array([records[i, counts[i] - 1, 0] for i in range(particles)])
-        while share > 0 and (lowest := peaks.min()) <= level:
+        counts, peaks = np.ones(particles, np.int64), np.empty(particles)
+        for i in range(particles):
+            counts[i] = finish(records[i], 1)
+            peaks[i] = records[i, counts[i] - 1, 0]
+        while share > 0 and peaks.min() <= level:
+            lowest = peaks.min()
             dropped = np.flatnonzero(peaks <= lowest)
             share *= 1 - len(dropped) / particles
             for i in dropped[: len(dropped) * (share > 0)]:

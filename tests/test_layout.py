@@ -48,4 +48,4 @@ def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for module in (jaxis, jaxis.plot, jaxis.gallery):
         for name in module.__all__:
-            assert inspect.getdoc(getattr(module, name)) and name in reference, name
+            assert inspect.getdoc(getattr(module, name)) and f"::: {module.__name__}.{name}\n" in reference, name

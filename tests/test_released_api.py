@@ -48,12 +48,15 @@ def instances():
         ),
         *(jx.Custom(jax.random.normal, z.log_prob), jx.Family(0.0, lambda loc: jx.Normal(loc, 1))),
     ]
+    laws += [jx.Weibull(1, 1), jx.Pareto(1, 1), jx.Dirichlet([1, 1]), jx.Poisson(1), jx.Binomial(1, 0.5)]
+    laws.append(jx.GaussianCopula([z, z], 0.5))
     results = [
         jx.solve(key, problem, budget=2000),
         jx.compare(key, problem, [None], n=100, replicates=2),
         jx.WeightedSample([1.0, 2], [0, 0]),
     ]
     posed = [problem, example.problem, jx.Integral(jnp.cos, 0, 1), jx.Unnormalized(jnp.cos, 0.0), example]
+    posed += [jx.Quantile(jnp.cos, z, 0.1), jx.Shortfall(jnp.cos, z, 0.1)]
     return {type(each).__name__: each for each in [*laws, *results, *posed, tuned, tuned.history]}
 
 
@@ -87,7 +90,7 @@ def record():
 @pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
 def test_every_released_name_argument_and_field_remains():
     now = record()
-    assert RECORDS
+    assert {"api-ad16d7e", "api-8f56765"} <= {path.stem for path in RECORDS}
     for then in (json.loads(path.read_text()) for path in RECORDS):
         assert set(then["names"]) <= set(now["names"]) and set(then["gallery"]) <= set(now["gallery"])
         assert then["flags"].items() <= now["flags"].items()

@@ -15,7 +15,8 @@ from jaxis.distributions.foreign import AnyLaw, Keyed, as_distribution
 class Custom(Keyed):
     """A law given by `sample(key)`, which draws one point, and `log_density(x)`, which returns a scalar.
 
-    With `normalized=False` the density may lack its constant, and estimates self-normalise.
+    The density must be -inf outside its support. With `normalized=False` it may lack its constant, and estimates
+    self-normalise.
     """
 
     sampler: Function

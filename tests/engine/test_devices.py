@@ -58,6 +58,13 @@ def test_verbs_lower_for_cuda(verb, key, monkeypatch):
     assert products and all("HIGHEST" in line for line in products)
 
 
+def test_steering_lowers_for_cuda(key, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    problem = jx.Probability(lambda x: x, jx.Process(lambda x, z, t: x + z, 0.0, 50, until=lambda x: x > 30), 30)
+    run = jax.jit(lambda key: jx.estimate(key, problem, jx.tune(key, problem).proposal, n=10**6).value)
+    assert "callback" not in jax.export.export(run, platforms=["cuda"])(key).mlir_module()
+
+
 @pytest.mark.usefixtures("unoptimised")
 def test_progress_changes_no_result(key, capsys):
     example = jx.gallery.get("tail-4")

@@ -40,10 +40,10 @@ def test_solve_with_few_outcomes_and_a_far_limit_on_the_steps(key, monkeypatch):
 
 
 def test_a_payoff_with_no_score_is_found_by_widening(key):
-    problem = jx.Expectation(lambda x: jnp.maximum(x - 25, 0), processes.walk(25))
+    problem = jx.Expectation(lambda x: jnp.maximum(abs(x) - 25, 0), processes.walk(25))
     result = jx.solve(key, problem, rtol=0.02)
-    assert_estimates(result, 5 * (stats.norm.pdf(5) - 5 * stats.norm.sf(5)), cap=0.02)
-    assert result.evaluations < 100_000
+    assert_estimates(result, 10 * (stats.norm.pdf(5) - 5 * stats.norm.sf(5)), cap=0.02)
+    assert result.evaluations < 200_000
 
 
 def test_a_likelihood_gets_a_table(key):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxis.core import jaxprs
-from jaxis.core.arrays import log_sum, shares
+from jaxis.core.arrays import shares
 from jaxis.core.pytree import Tree
 from jaxis.problems import Probability, Problem, Risk, Scored, Shortfall
 from jaxis.tuning import objectives, observing, tempering
@@ -39,7 +39,8 @@ class Lesson(NamedTuple):
     """Of each path's slots, those that count."""
     tempering: jax.Array
     """1 on the true problem, and nearer 0 the more it had to be eased."""
-    informed: jax.Array
+    counting: jax.Array
+    """The paths that have any weight."""
 
 
 def score_of(problem: Problem) -> Callable[[Tree], jax.Array] | None:
@@ -105,10 +106,10 @@ def of(found: Found, aim: Aim, objective: Objective) -> Lesson:
     most = 2 if objective == "variance" else 1
     below = most * jnp.where(log_weights == -jnp.inf, log_weights, log_weights - log_weights.max())
     power = tempering.largest_power(below, math.sqrt(n))[0]
-    pulls, informed = shares(power * below), log_sum(log_weights) > -jnp.inf
+    pulls, counting = shares(power * below), jnp.sum(log_weights > -jnp.inf)
     if objective not in ("variance", "kl"):
         # The draws' own share has no gradient on average, and keeps several updates on one batch from running away.
         own = 1 / n - found.loss.slope / jnp.maximum(jnp.abs(found.loss.slope).sum(), 1)
         resolved = (aim.nearness == 1) & ((power == 1) | (objective == "reverse_kl")) & jnp.isfinite(found.loss.value)
         pulls = jnp.where(resolved, own, pulls)
-    return Lesson(pulls, aim.counts, aim.nearness * jnp.minimum(most * power, 1) * informed, informed)
+    return Lesson(pulls, aim.counts, aim.nearness * jnp.minimum(most * power, 1) * (counting > 0), counting)

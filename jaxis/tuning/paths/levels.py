@@ -1,7 +1,8 @@
 """Easier events, on the way to one that plain paths never reach.
 
-A control that has learnt to pass one level tends to drive on far beyond it. So the next level is set by the weights,
-and not by how far paths get. Otherwise the first branch to be learnt would leave no room for the others.
+A control that has learnt to pass a level on one branch tends to drive on far beyond it, and starve the others. So the
+next level is set by the weights, and not by how far paths get; and some lower levels stay in the lesson, where a branch
+that lags still has paths to learn from.
 """
 
 import math
@@ -9,8 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxis.core.arrays import log_sum
+from jaxis.core.arrays import Array, log_sum
 from jaxis.core.branching import only_if
 from jaxis.core.pytree import select
 from jaxis.tuning import tempering
@@ -20,6 +22,8 @@ _FEWEST_PASSING = 0.1
 """The share of the paths that must pass a level."""
 _DROP, _HASTE = 0.7, 0.1
 """From one level to the next, the log probability falls by the first, and by that share of how far it has fallen."""
+RUNGS = np.array([1, 2 / 3, 1 / 3, 0])
+"""Of the way from the first level to the present one."""
 _HALVINGS = 7
 """Of the range in which the next level lies."""
 _RISING = 0.9
@@ -40,8 +44,10 @@ def true_aim(trails: Trails, log_h: jax.Array, threshold: jax.Array) -> Aim:
     return Aim(log_h - log_q, counts, threshold, jnp.ones(()))
 
 
-def eased(true: Aim, trails: Trails, margins: jax.Array, before: jax.Array, *, stops: bool) -> Aim:
-    """The aim at the next level after `before`. `margins` are the last scores, less the threshold.
+def ladder(
+    true: Aim, trails: Trails, margins: jax.Array, first: Array, before: Array, *, stops: bool, needed: Array
+) -> Aim:
+    """The aims at `RUNGS`, along a first axis. `margins` are the last scores, less the threshold.
 
     Where the event is a passage, the easier one is to pass the level at any time, and only the steps until then count.
     """
@@ -70,9 +76,12 @@ def eased(true: Aim, trails: Trails, margins: jax.Array, before: jax.Array, *, s
 
         least = jnp.minimum(jnp.min(jnp.where(heights > last, heights, jnp.inf)), highest)
         margin = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([least, highest]))[0]
-        return select(margin == 0, true, at(margin))
+        lowest = jnp.where(first > -jnp.inf, jnp.minimum(first - threshold, margin), margin)
+        rungs = jnp.where(lowest == margin, margin, margin + (1 - RUNGS).astype(margin.dtype) * (lowest - margin))
+        return jax.lax.map(lambda rung: select(rung == 0, true, at(rung)), rungs)
 
-    return only_if((before < threshold) | (highest < 0), climbed, true)
+    unchanged = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, RUNGS.shape), true)
+    return only_if(needed | (before < threshold) | (highest < 0), climbed, unchanged)
 
 
 def _highest(margins: jax.Array, count: int) -> jax.Array:

@@ -10,7 +10,7 @@ import optax
 from jax import lax
 
 from jaxis.core import bits
-from jaxis.core.arrays import Array, product
+from jaxis.core.arrays import Array
 from jaxis.core.branching import only_if
 from jaxis.core.pytree import Tree, float_type, ravel, select, size, unravel
 from jaxis.diagnostics import support
@@ -21,7 +21,9 @@ from jaxis.paths.steered import Given, Steered
 from jaxis.problems import Problem, matched
 from jaxis.results import Checkpoint, History, Tuned
 from jaxis.tuning import descent
+from jaxis.tuning.observing import Seen
 from jaxis.tuning.paths import lesson, levels, regression, trails
+from jaxis.tuning.paths.heat import Heat
 from jaxis.tuning.paths.lesson import Found, Lesson
 from jaxis.tuning.paths.trails import Steps, Trails
 from jaxis.tuning.run import Settings, resumed_state
@@ -39,10 +41,10 @@ _ADAM = optax.scale_by_adam(b1=0.8, b2=0.97, eps=0.05)
 """A large epsilon, or the faint but steady gradient of an outcome that was never drawn would drive its chance to 0."""
 _AVERAGED_BELOW = 0.4
 """The controls of the steps with a slower pace are averaged."""
+_LOWER_SHARE, _LADDER_ABOVE = 0.5, 0.7
+"""The share of a lesson that goes to the lower levels, and the pace by which they have faded."""
 _MEMORY, _ARRIVED = 0.7, 0.7
 """Of running means; and that of the tempering, from which on the pace falls."""
-_HEATING, _COOLING, _MOST_HEAT, _COOL_FROM = 1.3, 1.1, 16.0, 2.0
-"""The noise widens while paths show nothing, and narrows again once so many times the root of n count."""
 _REGRESSIONS = 6
 """The first steps, which fit a table. It has settled by then."""
 _CLEARLY_WORSE = 0.3
@@ -53,7 +55,8 @@ class Progress(NamedTuple):
     end: Array
     """The number of steps that the pace is set for."""
     level: Array = -jnp.inf
-    heat: Array = 1.0
+    first_level: Array = -jnp.inf
+    heat: Heat = Heat()
     ease: Array = 0.0
     """The running mean of the tempering."""
     arrival: Array = jnp.inf
@@ -67,6 +70,13 @@ class Progress(NamedTuple):
     hits: Array = 0.0
     nonfinite: Array = 0.0
     broken: Array = 0.0
+
+    def at_level(self, level: jax.Array) -> "Progress":
+        return self._replace(level=level, first_level=jnp.where(self.first_level > -jnp.inf, self.first_level, level))
+
+    def pace(self, index: jax.Array) -> jax.Array:
+        """The share of the rate, which falls evenly from the arrival to the end."""
+        return jnp.clip((self.end - index) / (self.end - jnp.minimum(self.arrival, index)), _LAST_PACE, 1)
 
 
 class State(NamedTuple):
@@ -124,7 +134,7 @@ class PathTuning:
     def begin(self) -> State:
         kept = descent.begin(self.optimizer, self.coordinates) if self.optimizer else _ADAM.init(ravel(self.still))
         kept = kept if self.resumed is None else resumed_state(kept, self.resumed.optimizer_state)
-        progress = Progress(*jnp.array(Progress(self.settings.plan.total), float_type()))
+        progress = jax.tree.map(lambda x: jnp.array(x, float_type()), Progress(self.settings.plan.total))
         return State(self.start.steering, self.start.steering, kept, progress)
 
     def steps(self, key: jax.Array, state: State, indices: jax.Array) -> tuple[State, Row]:
@@ -138,39 +148,53 @@ class PathTuning:
     def _step(self, seed: jax.Array, state: State, index: jax.Array) -> tuple[State, Row]:
         problem, n, objective, before = self.problem, self.settings.n, self.settings.objective.value, state.progress
         seed = bits.derive(seed, bits.Stream.TUNING, self._earlier_steps + index)
-        q, heat = self.start._replace(steering=state.steering), before.heat
+        q, heat = self.start._replace(steering=state.steering), before.heat.factor
         paths = trails.drawn(q, seed, n, heat=heat, score=lesson.score_of(problem), mesh=self.settings.mesh)
         seen, threshold = lesson.observed(problem, paths)
         found = lesson.found(problem, seen, paths, objective)
-        aim = levels.true_aim(paths, found.log_h, threshold)
-        if seen.margin is not None:
-            aim = levels.eased(aim, paths, seen.margin, before.level, stops=q._own.stopper is not None)
-        taught = lesson.of(found, aim, objective)
+        taught, level = self._taught(paths, seen, found, threshold, before, index)
 
-        tempered = taught.tempering / heat
-        after = _progressed(before, found, taught, tempered, index)._replace(level=aim.level)
-        pace = jnp.clip((after.end - index) / (after.end - jnp.minimum(after.arrival, index)), _LAST_PACE, 1)
+        counting = taught.counting[0]
+        informed = before.heat.allows(counting, n)
+        tempered = taught.tempering[0] * before.heat.tempering
+        after = _progressed(before, found, tempered, index)._replace(heat=before.heat.after(counting, n))
+        after = select(informed, after.at_level(level), after)
+        pace = after.pace(index)
         steering, optimizer = self._descended(q, state, paths, taught, bits.as_key(bits.derive(seed, 0, 0)), pace)
         sane = jnp.isfinite(ravel(steering.coordinates())).all()
-        steering, optimizer = select(taught.informed & sane, (steering, optimizer), (state.steering, state.optimizer))
+        steering, optimizer = select(informed & sane, (steering, optimizer), (state.steering, state.optimizer))
         after = after._replace(broken=after.broken + ~sane, averaged=after.averaged + (pace < _AVERAGED_BELOW))
         share = 1 / jnp.maximum(after.averaged, 1)
         new = State(steering, _towards(state.average, steering, share), optimizer, after)
         if self.regresses:
             new = self._regressed(state, new, paths, found, index)
-        variance, loss = jnp.where(heat > 1, jnp.inf, jnp.stack([found.relative_variance, found.loss.value]))
+        variance, loss = jnp.where(heat != 1, jnp.inf, jnp.stack([found.relative_variance, found.loss.value]))
         return new, Row(variance, found.weighed.ess, loss, tempered, state.steering)
+
+    def _taught(
+        self, paths: Trails, seen: Seen, found: Found, threshold: jax.Array, before: Progress, index: jax.Array
+    ) -> tuple[Lesson, jax.Array]:
+        """A lesson for each level, along a first axis, and the highest level. The lower ones fade as the pace falls."""
+        true = levels.true_aim(paths, found.log_h, threshold)
+        aims, shares = jax.tree.map(lambda leaf: leaf[None], true), jnp.ones(1)
+        if seen.margin is not None:
+            lower = jnp.clip((before.pace(index) - _LADDER_ABOVE) / (1 - _LADDER_ABOVE), 0) * _LOWER_SHARE
+            options = {"stops": self.start._own.stopper is not None, "needed": lower > 0}
+            aims = levels.ladder(true, paths, seen.margin, before.first_level, before.level, **options)
+            shares = jnp.full(len(levels.RUNGS), lower / (len(levels.RUNGS) - 1)).at[0].set(1 - lower)
+        taught = lax.map(lambda aim: lesson.of(found, aim, self.settings.objective.value), aims)
+        return taught._replace(pulls=taught.pulls * shares[:, None]), aims.level[0]
 
     def _descended(
         self, q: Steered, state: State, paths: Trails, taught: Lesson, key: jax.Array, pace: jax.Array
     ) -> tuple[Network | Given, Tree]:
         """After some updates that raise the log density of the steps that count."""
         steps, times, signs = _sampled(key, paths, taught)
-        heat = state.progress.heat
+        heat = state.progress.heat.factor
         if isinstance(q.steering, Network):
             settled = state.progress.arrival < jnp.inf
             q = q._replace(steering=_standardised(q.steering, steps, times, settled | (self.resumed is not None)))
-        length = product(jnp.abs(taught.pulls), 1.0 * taught.counts) * paths.thinning
+        length = jnp.sum(jnp.abs(taught.pulls) * taught.counts) * paths.thinning
         rate = pace * _RATE * lax.rsqrt((length + _SHORT) * size(q.steering.reference()._template()))
 
         def update(carry: tuple[Network | Given, Tree], some: tuple[Steps, jax.Array, jax.Array]) -> Tree:
@@ -194,7 +218,7 @@ class PathTuning:
         """In the first steps only the table moves, and then the best one stays. `average` holds that meanwhile."""
         assert isinstance(old.steering, Network) and isinstance(old.average, Network)
         bound, last = jnp.mean(found.log_h - paths.log_ratios), jnp.minimum(_REGRESSIONS, new.progress.end - 1)
-        active, network = (index <= last) & jnp.isfinite(bound) & (old.progress.heat == 1), old.steering
+        active, network = (index <= last) & jnp.isfinite(bound) & (old.progress.heat.factor == 1), old.steering
         best = select(bound > old.progress.best_bound, network, old.average)
         table = only_if(active & (index < last), lambda: regression.refitted(network, paths, found.log_h), best.table)
         progress = new.progress._replace(best_bound=jnp.maximum(bound, old.progress.best_bound), averaged=0.0 * bound)
@@ -226,18 +250,16 @@ class PathTuning:
         return tuned, last.nonfinite
 
 
-def _progressed(before: Progress, found: Found, taught: Lesson, tempered: jax.Array, index: jax.Array) -> Progress:
-    counting, root = jnp.count_nonzero(taught.pulls), math.sqrt(len(taught.pulls))
-    change = jnp.where(counting > _COOL_FROM * root, 1 / _COOLING, jnp.where(taught.informed, 1, _HEATING))
+def _progressed(before: Progress, found: Found, tempered: jax.Array, index: jax.Array) -> Progress:
+    n = len(found.log_h)
     share, misfit = jnp.maximum(1 - _MEMORY, 1 / (1 + index)), found.weighed.log_moment
     ease = before.ease + share * (tempered - before.ease)
-    is_measured = (tempered == 1) & (found.weighed.ess > _COOL_FROM * root)
+    is_measured = (tempered == 1) & (found.weighed.ess > 2 * math.sqrt(n))
     return before._replace(
-        heat=jnp.clip(before.heat * change, 1, _MOST_HEAT),
         ease=ease,
         arrival=jnp.where(ease > _ARRIVED, jnp.minimum(before.arrival, index), before.arrival),
         first_misfit=jnp.where((index == 0) & is_measured, misfit, before.first_misfit),
-        misfit=before.misfit + share * (jnp.minimum(misfit, 2 * jnp.log(root)) - before.misfit),
+        misfit=before.misfit + share * (jnp.minimum(misfit, math.log(n)) - before.misfit),
         hits=before.hits + (found.weighed.ess > 0),
         nonfinite=before.nonfinite + found.failed.sum(),
     )
@@ -247,11 +269,12 @@ def _sampled(key: jax.Array, paths: Trails, taught: Lesson) -> tuple[Steps, jax.
     """Steps in proportion to their paths' pulls, with their times and signs. The first axis is that of the updates."""
     each = min(max(_PATHS_PER_UPDATE * len(paths.times), _FEWEST_SAMPLED), _MOST_SAMPLED)
     across, along = jax.random.uniform(key, (2, each, _UPDATES), float_type())
-    ends = jnp.cumsum(jnp.abs(taught.pulls) * taught.counts)
-    levels = (jnp.arange(each * _UPDATES).reshape(each, _UPDATES) + across) / (each * _UPDATES)
-    which = jnp.searchsorted(ends, levels.T * ends[-1]).clip(max=len(ends) - 1)
-    places = jnp.minimum((along.T * taught.counts[which]).astype(jnp.int32), taught.counts[which] - 1)
-    return *paths.at(places, which), jnp.sign(taught.pulls)[which]
+    pulls, counts = taught.pulls.ravel(), taught.counts.ravel()
+    ends = jnp.cumsum(jnp.abs(pulls) * counts)
+    marks = (jnp.arange(each * _UPDATES).reshape(each, _UPDATES) + across) / (each * _UPDATES)
+    which = jnp.searchsorted(ends, marks.T * ends[-1]).clip(max=len(ends) - 1)
+    places = jnp.minimum((along.T * counts[which]).astype(jnp.int32), counts[which] - 1)
+    return *paths.at(places, which % len(paths.peaks)), jnp.sign(pulls)[which]
 
 
 def _standardised(network: Network, steps: Steps, times: jax.Array, settled: jax.Array) -> Network:
