@@ -112,7 +112,7 @@ def splitting(case: Passage) -> Callable[[int, int], np.ndarray]:
 
 def contest(name: str, quick: bool) -> Row:
     problem, split = posed(PASSAGES[name]), splitting(PASSAGES[name])
-    budget, runs = (2000, 2) if quick else (200_000, 200)
+    budget, runs = (2000, 2) if quick else (200_000, 100)
     first = seconds(lambda: jaxis.solve(KEY, problem, budget=budget))
     start = time.perf_counter()
     result = jaxis.solve(jax.random.key(1), problem, budget=budget)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.arrays import on_device, product
+from jaxis.core.arrays import Array, constant, on_device, product
 from jaxis.core.compiling import Program
 from jaxis.core.functions import as_arrays
 from jaxis.core.noise import Stage, fused
@@ -31,6 +31,8 @@ _FARTHEST = 8.0
 """In units of an input's spread. Far from what it was trained on, the control levels off."""
 _LONGEST_SHIFT, _MOST_LOGIT, _MOST_LOG_GAIN = 16.0, 24.0, 4.0
 """Bounds that keep every draw within the tails that float32 holds."""
+_DISTANCE_PACE = 2.0
+"""The distance is one input beside many units, and must be learnt from before they single out a branch."""
 _SCALE_PACE, _MOST_LOG_SCALE = 0.3, 1.0
 """A good control seldom changes the scale much, and a change that is wrong costs twice what a shift does."""
 
@@ -68,6 +70,8 @@ class Network(Pytree):
     gain: jax.Array
     centre: jax.Array
     unit: jax.Array
+    horizon: jax.Array
+    """From this step on it leaves the noise alone. It has learnt nothing of such paths, and might trap them."""
     stepped: jax.Array | None
     """1 for each coordinate that has cells, and else 0. None if the step has no jump."""
     cuts: jax.Array | None
@@ -98,14 +102,24 @@ class Network(Pytree):
         return jnp.concatenate([numbers_of(state), jnp.stack([1.0 * t, jnp.log(1.0 * (self.steps - t).clip(min=1))])])
 
     def _outputs(self, state: Tree, t: jax.Array, stage: Stage) -> jax.Array:
-        offsets = stage(lambda: (self.inputs(state, t) - self.centre) / self.unit)
-        inputs = units = stage(lambda: _levelled(jnp.nan_to_num(offsets, posinf=0, neginf=0)))
+        centre, unit = constant((self.centre, self.unit))
+        offsets = stage(lambda: (self.inputs(state, t) - centre) / unit)
+        inputs = stage(lambda: _levelled(jnp.nan_to_num(offsets, posinf=0, neginf=0)))
+        # The distance from the usual states is alike on every branch, so what one has learnt by it serves the others.
+        state_only = np.append(np.full(self.dimension, 1 / self.dimension), np.zeros(_CLOCKS)).astype(inputs.dtype)
+        distance = jnp.sqrt(_times(inputs**2, state_only[:, None], stage)) - 1
+        units = stage(lambda: jnp.concatenate([inputs, distance]))
         for layer in self.hidden:
             units = stage(functools.partial(_layer, units, *layer, stage))
-        # The units also set the linear term's gain. A pull that grows with time would else take many for each axis.
-        gain = stage(lambda: jnp.exp(_levelled(_times(units, self.gain, stage), _MOST_LOG_GAIN)))
-        bias = self.output[1]
-        return stage(lambda: _times(units, self.output[0], stage) + bias + gain * _times(inputs, self.linear, stage))
+        # A pull that grows with time or distance would take many units for each axis, but for the linear term's gain.
+        by_distance = _DISTANCE_PACE * self.gain[0] * distance
+        gain = stage(lambda: jnp.exp(_levelled(_times(units, self.gain[1:], stage) + by_distance, _MOST_LOG_GAIN)))
+
+        def outputs() -> jax.Array:
+            total = _times(units, self.output[0], stage) + self.output[1] + gain * _times(inputs, self.linear, stage)
+            return jnp.where(t < self.horizon, total, 0)
+
+        return stage(outputs)
 
     def law(self, state: Tree, t: jax.Array, stage: Stage = fused) -> Distribution:
         """Of the normals."""
@@ -113,17 +127,18 @@ class Network(Pytree):
         loc = stage(lambda: _levelled(shift, _LONGEST_SHIFT))
         scale = stage(lambda: jnp.exp(_levelled(_SCALE_PACE * log_scale, _MOST_LOG_SCALE)))
         law: Distribution = Normal._make(loc=loc, scale=scale)
-        if self.cuts is not None and self.stepped is not None:
+        cuts, table = constant((self.cuts, self.table))
+        if cuts is not None and self.stepped is not None:
             # The shift tilts the cells too, so that what they have in common is learnt together.
-            edges = jnp.pad(self.cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+            edges = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
             places = jnp.where(edges[:, :-1] < cells.UNUSED, jnp.clip(0, edges[:, :-1], edges[:, 1:]), 0)
             tilted = logits.reshape(places.shape) + shift[:, None] * places
             logits = stage(lambda: _levelled(tilted, _MOST_LOGIT))
-            fields = {"stepped": self.stepped > 0, "cuts": self.cuts, "logits": logits, "spread": jnp.ones(())}
+            fields = {"stepped": self.stepped > 0, "cuts": cuts, "logits": logits, "spread": jnp.ones(())}
             law = cells.Cells._make(loc=loc, scale=scale, **fields)
-        if self.table is None:
+        if table is None:
             return law
-        row = jax.tree.map(lambda rows: rows[t], self.table)
+        row = jax.tree.map(lambda rows: rows[t], table)
         return Warped(law, Ellipsoid(row.loc(numbers_of(state)), row.lower))
 
     def reference(self) -> Distribution:
@@ -158,7 +173,7 @@ def _layer(x: jax.Array, matrix: jax.Array, bias: jax.Array, stage: Stage) -> ja
     return jnp.tanh(_times(x, matrix, stage) + bias)
 
 
-def _times(x: jax.Array, matrix: jax.Array, stage: Stage) -> jax.Array:
+def _times(x: jax.Array, matrix: Array, stage: Stage) -> jax.Array:
     """In stages, a CPU runs a product this small about twice as fast when it is written out in sums."""
     if stage is fused or not on_cpu() or len(x) > _UNITS[0]:
         return product(x, matrix)
@@ -181,14 +196,15 @@ def untrained(process: Process) -> Network:
     stepped, cuts = _probed(process, chart, small=True) if has_cells else (None, None)
     outputs = statically(chart_width, chart) * (2 + has_cells * cells.CELLS)
     rng = np.random.default_rng(0)
-    sizes = itertools.pairwise((inputs, *_UNITS))
+    sizes = itertools.pairwise((inputs + 1, *_UNITS))
     fields = {
         "hidden": [(rng.standard_normal((m, n)) / math.sqrt(m), rng.standard_normal(n) / 2) for m, n in sizes],
         "output": (np.zeros((_UNITS[-1], outputs)), np.zeros(outputs)),
         "linear": np.zeros((inputs, outputs)),
-        "gain": np.zeros((_UNITS[-1], 1)),
+        "gain": np.zeros((1 + _UNITS[-1], 1)),
         "centre": np.zeros(inputs),
         "unit": np.ones(inputs),
+        "horizon": np.array(float(process.steps)),
     }
     return Network._make(**on_device(fields), stepped=stepped, cuts=cuts, table=None, noise=chart, steps=process.steps)
 

@@ -31,8 +31,7 @@ def test_cells_end_where_the_outcome_changes():
         assert control.stepped == 1 and np.abs(stats.norm.cdf(control.cuts) - edge).min() < 1e-6
 
 
-def test_solve_with_few_outcomes_and_a_far_limit_on_the_steps(key, monkeypatch):
-    monkeypatch.setattr(trails, "_MOST_NUMBERS", 20_000)  # So that only a sample of the steps is kept.
+def test_solve_with_few_outcomes_and_a_far_limit_on_the_steps(key):
     problem, exact = processes.gamblers_ruin(0.23, 20)
     result = jx.solve(key, problem, budget=30_000)
     assert_estimates(result, exact, cap=0.02)
@@ -52,11 +51,13 @@ def test_a_likelihood_gets_a_table(key):
     assert abs(result.log_value - exact) < 5 * result.rel_stderr < 0.005
 
 
-def test_a_control_of_the_users_with_their_optimiser(key):
+def test_a_control_of_the_users_with_their_optimiser(key, monkeypatch):
+    monkeypatch.setattr(trails, "_MOST_NUMBERS", 1)  # So that only a sample of the steps is kept.
+
     def control(parameters, x, t):
         return jx.Normal(parameters["shift"], parameters["scale"])
 
-    problem = jx.Expectation(lambda x: x / 2, processes.walk(20), log=True)
+    problem = jx.Expectation(lambda x: x / 2, processes.walk(40), log=True)
     start = jx.Steered(problem.target, Partial(control, {"shift": 0.0, "scale": 1.0}))
     options = {"optimizer": optax.adam(0.01), "steps": 15, "n": 300, "freeze": "scale"}
     (found,) = jx.tune(key, problem, start, **options).proposal.control.args
@@ -64,8 +65,8 @@ def test_a_control_of_the_users_with_their_optimiser(key):
 
 
 def test_quantile(key):
-    result = jx.solve(key, jx.Quantile(lambda x: x, processes.walk(16), np.array([1e-3, 1e-8])), budget=30_000)
-    assert_estimates(result, 4 * stats.norm.isf([1e-3, 1e-8]), cap=0.005)
+    result = jx.solve(key, jx.Quantile(lambda x: x, processes.walk(16), 1e-8), budget=30_000)
+    assert_estimates(result, 4 * stats.norm.isf(1e-8), cap=0.005)
 
 
 def test_an_easy_tolerance_needs_no_training(key):

@@ -14,6 +14,7 @@ from jaxis.problems import Probability, Problem, Risk, Scored, Shortfall
 from jaxis.tuning import objectives, observing, tempering
 from jaxis.tuning.objectives import Loss, Objective, Weighed
 from jaxis.tuning.observing import Integrand, Seen
+from jaxis.tuning.paths import levels
 from jaxis.tuning.paths.levels import Aim
 from jaxis.tuning.paths.trails import Trails
 
@@ -40,7 +41,9 @@ class Lesson(NamedTuple):
     tempering: jax.Array
     """1 on the true problem, and nearer 0 the more it had to be eased."""
     counting: jax.Array
-    """The paths that have any weight."""
+    """The paths that have any weight. Where a score leads on by levels, a few serve as well as all."""
+    length: jax.Array
+    """The mean number of steps that count, by the weights as they are."""
 
 
 def score_of(problem: Problem) -> Callable[[Tree], jax.Array] | None:
@@ -99,7 +102,7 @@ def _reverse(problem: Problem, log_weights: jax.Array) -> Loss:
     return Loss(lambda change: value + jnp.sum(slope * change), value, slope)
 
 
-def of(found: Found, aim: Aim, objective: Objective) -> Lesson:
+def of(found: Found, aim: Aim, thinning: jax.Array, objective: Objective) -> Lesson:
     """The paths that reach the aim, with weights that are flattened if they must be."""
     n = len(found.log_h)
     log_weights = jnp.where(found.failed | jnp.isnan(aim.log_weights), -jnp.inf, aim.log_weights)
@@ -112,4 +115,6 @@ def of(found: Found, aim: Aim, objective: Objective) -> Lesson:
         own = 1 / n - found.loss.slope / jnp.maximum(jnp.abs(found.loss.slope).sum(), 1)
         resolved = (aim.nearness == 1) & ((power == 1) | (objective == "reverse_kl")) & jnp.isfinite(found.loss.value)
         pulls = jnp.where(resolved, own, pulls)
-    return Lesson(pulls, aim.counts, aim.nearness * jnp.minimum(most * power, 1) * (counting > 0), counting)
+    counting = jnp.where((counting > 0) & (aim.nearness < levels.NEAREST), n, counting)
+    length = jnp.sum(shares(log_weights) * aim.counts) * thinning
+    return Lesson(pulls, aim.counts, aim.nearness * jnp.minimum(most * power, 1) * (counting > 0), counting, length)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis.core.arrays import Array, log_sum
+from jaxis.core.arrays import Array, effective_size, log_sum
 from jaxis.core.branching import only_if
 from jaxis.core.pytree import select
 from jaxis.tuning import tempering
@@ -22,8 +22,12 @@ _FEWEST_PASSING = 0.1
 """The share of the paths that must pass a level."""
 _DROP, _HASTE = 0.7, 0.1
 """From one level to the next, the log probability falls by the first, and by that share of how far it has fallen."""
+_GOOD_FIT, _LEAST_FIT = 0.15, 0.15
+"""With a smaller effective share of the paths, the control has yet to learn this level, and the next lies nearer."""
 RUNGS = np.array([1, 2 / 3, 1 / 3, 0])
 """Of the way from the first level to the present one."""
+NEAREST = 0.5
+"""The most that a level below the threshold counts as near it."""
 _HALVINGS = 7
 """Of the range in which the next level lies."""
 _RISING = 0.9
@@ -45,7 +49,7 @@ def true_aim(trails: Trails, log_h: jax.Array, threshold: jax.Array) -> Aim:
 
 
 def ladder(
-    true: Aim, trails: Trails, margins: jax.Array, first: Array, before: Array, *, stops: bool, needed: Array
+    true: Aim, trails: Trails, margins: jax.Array, first: Array, before: Array, stops: bool, *, needed: Array
 ) -> Aim:
     """The aims at `RUNGS`, along a first axis. `margins` are the last scores, less the threshold.
 
@@ -63,12 +67,13 @@ def ladder(
         counts, log_q = trails.until(jnp.where(is_passage, margin + threshold, jnp.inf))
         log_weights = jnp.where((heights > margin) & (margin > -jnp.inf), -log_q, -jnp.inf)
         nearness = jnp.nan_to_num(jnp.exp(log_sum(true.log_weights) - log_sum(log_weights)), posinf=0)
-        return Aim(log_weights, counts, margin + threshold, jnp.minimum(nearness, 1 / 2))
+        return Aim(log_weights, counts, margin + threshold, jnp.minimum(nearness, NEAREST))
 
     def climbed() -> Aim:
         last = before - threshold
-        log_chance = log_sum(at(last).log_weights) - math.log(n)
-        goal = (1 + _HASTE) * jnp.minimum(log_chance, 0) - _DROP + math.log(n)
+        log_weights = at(last).log_weights
+        fit = jnp.clip(effective_size(log_weights) / (n * _GOOD_FIT), _LEAST_FIT, 1)
+        goal = log_sum(log_weights) + fit * (_HASTE * jnp.minimum(log_sum(log_weights) - math.log(n), 0) - _DROP)
 
         def halve(turn: int, bracket: jax.Array) -> jax.Array:
             tried = jnp.where(turn == 0, bracket[1], bracket.mean())

@@ -45,6 +45,8 @@ _LOWER_SHARE, _LADDER_ABOVE = 0.5, 0.7
 """The share of a lesson that goes to the lower levels, and the pace by which they have faded."""
 _MEMORY, _ARRIVED = 0.7, 0.7
 """Of running means; and that of the tempering, from which on the pace falls."""
+_HORIZON, _LEAST_HORIZON = 20, 1000
+"""The default control steers for so many times the mean length of the paths that count, or so many steps."""
 _REGRESSIONS = 6
 """The first steps, which fit a table. It has settled by then."""
 _CLEARLY_WORSE = 0.3
@@ -179,10 +181,10 @@ class PathTuning:
         aims, shares = jax.tree.map(lambda leaf: leaf[None], true), jnp.ones(1)
         if seen.margin is not None:
             lower = jnp.clip((before.pace(index) - _LADDER_ABOVE) / (1 - _LADDER_ABOVE), 0) * _LOWER_SHARE
-            options = {"stops": self.start._own.stopper is not None, "needed": lower > 0}
-            aims = levels.ladder(true, paths, seen.margin, before.first_level, before.level, **options)
+            stops = self.start._own.stopper is not None
+            aims = levels.ladder(true, paths, seen.margin, before.first_level, before.level, stops, needed=lower > 0)
             shares = jnp.full(len(levels.RUNGS), lower / (len(levels.RUNGS) - 1)).at[0].set(1 - lower)
-        taught = lax.map(lambda aim: lesson.of(found, aim, self.settings.objective.value), aims)
+        taught = lax.map(lambda aim: lesson.of(found, aim, paths.thinning, self.settings.objective.value), aims)
         return taught._replace(pulls=taught.pulls * shares[:, None]), aims.level[0]
 
     def _descended(
@@ -191,10 +193,12 @@ class PathTuning:
         """After some updates that raise the log density of the steps that count."""
         steps, times, signs = _sampled(key, paths, taught)
         heat = state.progress.heat.factor
+        length = jnp.sum(jnp.abs(taught.pulls) * taught.counts) * paths.thinning
         if isinstance(q.steering, Network):
             settled = state.progress.arrival < jnp.inf
-            q = q._replace(steering=_standardised(q.steering, steps, times, settled | (self.resumed is not None)))
-        length = jnp.sum(jnp.abs(taught.pulls) * taught.counts) * paths.thinning
+            network = _standardised(q.steering, steps, times, settled | (self.resumed is not None))
+            horizon = jnp.maximum(_HORIZON * taught.length[0], _LEAST_HORIZON)
+            q = q._replace(steering=network._replace(horizon=horizon))
         rate = pace * _RATE * lax.rsqrt((length + _SHORT) * size(q.steering.reference()._template()))
 
         def update(carry: tuple[Network | Given, Tree], some: tuple[Steps, jax.Array, jax.Array]) -> Tree:

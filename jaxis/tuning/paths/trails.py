@@ -15,6 +15,8 @@ from jaxis.paths.steered import Steered
 
 _MOST_NUMBERS, _FEWEST_SLOTS = 2**25, 16
 """Of longer paths, a random sample of the steps is kept, which bounds memory."""
+_MOST_SLOTS = 4096
+"""For paths that may end early, whose limit on the steps says little of how many they take."""
 _NEVER = 2**31 - 1
 """The time of a slot that was never filled."""
 
@@ -55,7 +57,8 @@ class Trails(NamedTuple):
 
 def slots_for(q: Steered, n: int) -> int:
     numbers = size(q._template()) + size(q.steering.reference()._template()) + 2
-    return min(q._own.steps, max(_MOST_NUMBERS // (n * numbers), _FEWEST_SLOTS))
+    most = q._own.steps if q._own.stopper is None else min(q._own.steps, _MOST_SLOTS)
+    return min(most, max(_MOST_NUMBERS // (n * numbers), _FEWEST_SLOTS))
 
 
 def drawn(
