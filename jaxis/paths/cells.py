@@ -14,7 +14,7 @@ import scipy.special
 from jax import lax
 
 from jaxis.core import bits, cube, jumps, noise
-from jaxis.core.noise import Noise
+from jaxis.core.noise import Noise, Stage
 from jaxis.core.pytree import Scalar, Tree, float_type, ravel, select
 from jaxis.distributions.base import Distribution, Facts, floats
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
@@ -31,6 +31,8 @@ _GRID, _HALVINGS = np.linspace(-6, 6, 129), 20
 """Of the search for changes of outcome, which ends at the spacing of float32."""
 _MOST_CHANGES = 32
 """With more along the grid, the outcome is as good as continuous."""
+_DEFENCE = 0.02
+"""The share of the noise's own law, which bounds the weight of a step."""
 UNUSED = 12.0
 """A cut with nothing beyond it."""
 _SAME_CUT = 1e-4
@@ -71,30 +73,35 @@ class Cells(Distribution):
 
         return noise.buffered(worked_out)
 
-    def _log_at(self, z: jax.Array, chosen: jax.Array, total: jax.Array) -> jax.Array:
-        log_factor = _picked(chosen, self.logits) - jnp.log(total)
+    def _factors(self, within: jax.Array, stage: Stage = noise.fused) -> jax.Array:
+        """Each cell's chance over its mass."""
+        raw = stage(lambda: jnp.exp(self.logits))
+        total = stage(lambda: sum(jnp.unstack(within * raw, axis=1), jnp.zeros(())))
+        return (1 - _DEFENCE) * raw / total[:, None] + _DEFENCE
+
+    def _log_at(self, z: jax.Array, chosen: jax.Array, factors: jax.Array) -> jax.Array:
+        log_factor = jnp.log(_picked(chosen, factors))
         loc, scale = jnp.where(self.stepped, 0, self.loc), jnp.where(self.stepped, self.spread, self.scale)
         log_normal = -(((z - loc) / scale) ** 2) / 2 - jnp.log(scale) - LOG_ROOT_TWO_PI
         return jnp.sum(log_normal + jnp.where(self.stepped, log_factor, 0))
 
     def _draw_scored(self, source: Noise) -> tuple[jax.Array, jax.Array]:
         (below, within, above), width = self._shares(), len(self.loc)
-        chances = noise.buffered(lambda: within * jnp.exp(self.logits))
-        ends = list(itertools.accumulate(jnp.unstack(chances, axis=1)))
+        factors = self._factors(within, noise.buffered)
+        ends = list(itertools.accumulate(jnp.unstack(within * factors, axis=1)))
         level = cube.unfold(source.cube[:width]) * ends[-1]
-        chosen, total = noise.buffered(lambda: (sum(1 * (end <= level) for end in ends[:-1]), ends[-1]))
+        chosen = noise.buffered(lambda: sum(1 * (end <= level) for end in ends[:-1]))
         first, second = (share * _picked(chosen, within) for share in cube.tails(source.cube[width:]))
         in_cell = cube.to_normal(cube.fold(_picked(chosen, below) + first, _picked(chosen, above) + second))
         smooth = self.loc + self.scale * source.normal[:width]
         z = noise.buffered(lambda: jnp.where(self.stepped, self.spread * in_cell, smooth))
-        return z, self._log_at(z, chosen, total)
+        return z, self._log_at(z, chosen, factors)
 
     def _draw(self, source: Noise) -> jax.Array:
         return self._draw_scored(source)[0]
 
     def _log_density(self, z: jax.Array) -> jax.Array:
-        total = jnp.sum(self._shares()[1] * jnp.exp(self.logits), 1)
-        return self._log_at(z, jnp.sum(self.cuts <= z[:, None], 1), total)
+        return self._log_at(z, jnp.sum(self.cuts <= z[:, None], 1), self._factors(self._shares()[1]))
 
 
 def _picked(chosen: jax.Array, table: jax.Array) -> jax.Array:

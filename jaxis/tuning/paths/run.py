@@ -1,6 +1,5 @@
 """The compiled loop of `tune` for a process: draw paths, see what they teach, and make a few optax updates."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -23,8 +22,8 @@ from jaxis.results import Checkpoint, History, Tuned
 from jaxis.tuning import descent
 from jaxis.tuning.observing import Seen
 from jaxis.tuning.paths import lesson, levels, regression, trails
-from jaxis.tuning.paths.heat import Heat
 from jaxis.tuning.paths.lesson import Found, Lesson
+from jaxis.tuning.paths.progress import MEMORY, Progress, progressed
 from jaxis.tuning.paths.trails import Steps, Trails
 from jaxis.tuning.run import Settings, resumed_state
 from jaxis.tuning.verdict import LEAST_TEMPERING
@@ -33,7 +32,7 @@ _UPDATES = 32
 """Of the optimiser, on each batch of paths."""
 _PATHS_PER_UPDATE, _FEWEST_SAMPLED, _MOST_SAMPLED = 2, 256, 4096
 """An update sees about so many paths' worth of steps, which are sampled from all that count."""
-_RATE, _LAST_PACE = 0.1, 0.05
+_RATE = 0.1
 """Jitter adds variance at every step of a path, so the rate falls with the root of their number."""
 _SHORT = 50
 """Steps. A shorter path gets no higher rate, which would bend the control wildly beyond the states it has seen."""
@@ -43,42 +42,14 @@ _AVERAGED_BELOW = 0.4
 """The controls of the steps with a slower pace are averaged."""
 _LOWER_SHARE, _LADDER_ABOVE = 0.5, 0.7
 """The share of a lesson that goes to the lower levels, and the pace by which they have faded."""
-_MEMORY, _ARRIVED = 0.7, 0.7
-"""Of running means; and that of the tempering, from which on the pace falls."""
 _HORIZON, _LEAST_HORIZON = 20, 1000
 """The default control steers for so many times the mean length of the paths that count, or so many steps."""
+_SHRINKING = 0.9
+"""The least share of the horizon that a step keeps."""
 _REGRESSIONS = 6
 """The first steps, which fit a table. It has settled by then."""
 _CLEARLY_WORSE = 0.3
 """In the logarithm of the second moment."""
-
-
-class Progress(NamedTuple):
-    end: Array
-    """The number of steps that the pace is set for."""
-    level: Array = -jnp.inf
-    first_level: Array = -jnp.inf
-    heat: Heat = Heat()
-    ease: Array = 0.0
-    """The running mean of the tempering."""
-    arrival: Array = jnp.inf
-    """The step at which that first showed the true problem to be in reach."""
-    averaged: Array = 0.0
-    first_misfit: Array = jnp.inf
-    """The log second moment of the given control, if its paths could measure that."""
-    misfit: Array = 0.0
-    best_bound: Array = -jnp.inf
-    """The highest mean log weight that any table has had."""
-    hits: Array = 0.0
-    nonfinite: Array = 0.0
-    broken: Array = 0.0
-
-    def at_level(self, level: jax.Array) -> "Progress":
-        return self._replace(level=level, first_level=jnp.where(self.first_level > -jnp.inf, self.first_level, level))
-
-    def pace(self, index: jax.Array) -> jax.Array:
-        """The share of the rate, which falls evenly from the arrival to the end."""
-        return jnp.clip((self.end - index) / (self.end - jnp.minimum(self.arrival, index)), _LAST_PACE, 1)
 
 
 class State(NamedTuple):
@@ -159,7 +130,7 @@ class PathTuning:
         counting = taught.counting[0]
         informed = before.heat.allows(counting, n)
         tempered = taught.tempering[0] * before.heat.tempering
-        after = _progressed(before, found, tempered, index)._replace(heat=before.heat.after(counting, n))
+        after = progressed(before, found, tempered, index)._replace(heat=before.heat.after(counting, n))
         after = select(informed, after.at_level(level), after)
         pace = after.pace(index)
         steering, optimizer = self._descended(q, state, paths, taught, bits.as_key(bits.derive(seed, 0, 0)), pace)
@@ -197,8 +168,9 @@ class PathTuning:
         if isinstance(q.steering, Network):
             settled = state.progress.arrival < jnp.inf
             network = _standardised(q.steering, steps, times, settled | (self.resumed is not None))
-            horizon = jnp.maximum(_HORIZON * taught.length[0], _LEAST_HORIZON)
-            q = q._replace(steering=network._replace(horizon=horizon))
+            # One heavy, short path must not cut the horizon at once.
+            least = jnp.maximum(_SHRINKING * network.horizon * jnp.any(network.linear != 0), _LEAST_HORIZON)
+            q = q._replace(steering=network._replace(horizon=jnp.maximum(_HORIZON * taught.length[0], least)))
         rate = pace * _RATE * lax.rsqrt((length + _SHORT) * size(q.steering.reference()._template()))
 
         def update(carry: tuple[Network | Given, Tree], some: tuple[Steps, jax.Array, jax.Array]) -> Tree:
@@ -254,21 +226,6 @@ class PathTuning:
         return tuned, last.nonfinite
 
 
-def _progressed(before: Progress, found: Found, tempered: jax.Array, index: jax.Array) -> Progress:
-    n = len(found.log_h)
-    share, misfit = jnp.maximum(1 - _MEMORY, 1 / (1 + index)), found.weighed.log_moment
-    ease = before.ease + share * (tempered - before.ease)
-    is_measured = (tempered == 1) & (found.weighed.ess > 2 * math.sqrt(n))
-    return before._replace(
-        ease=ease,
-        arrival=jnp.where(ease > _ARRIVED, jnp.minimum(before.arrival, index), before.arrival),
-        first_misfit=jnp.where((index == 0) & is_measured, misfit, before.first_misfit),
-        misfit=before.misfit + share * (jnp.minimum(misfit, math.log(n)) - before.misfit),
-        hits=before.hits + (found.weighed.ess > 0),
-        nonfinite=before.nonfinite + found.failed.sum(),
-    )
-
-
 def _sampled(key: jax.Array, paths: Trails, taught: Lesson) -> tuple[Steps, jax.Array, jax.Array]:
     """Steps in proportion to their paths' pulls, with their times and signs. The first axis is that of the updates."""
     each = min(max(_PATHS_PER_UPDATE * len(paths.times), _FEWEST_SAMPLED), _MOST_SAMPLED)
@@ -288,7 +245,7 @@ def _standardised(network: Network, steps: Steps, times: jax.Array, settled: jax
     centre = inputs[0] + jnp.mean(inputs - inputs[0], 0)
     spread = jnp.sqrt(jnp.mean((inputs - centre) ** 2, 0))
     spread = jnp.where((spread > 0) & (spread < jnp.inf), spread, network.unit)
-    share = jnp.where(jnp.any(network.linear != 0), (1 - _MEMORY) * ~settled, 1)
+    share = jnp.where(jnp.any(network.linear != 0), (1 - MEMORY) * ~settled, 1)
     centre, unit = _towards((network.centre, network.unit), (centre, spread), share)
     return network._replace(centre=centre, unit=unit)
 
