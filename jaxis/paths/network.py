@@ -25,8 +25,8 @@ from jaxis.paths.process import Process
 
 _UNITS = (16, 8)
 """Of the hidden layers. They take most of a step's time."""
-_CLOCKS = 2
-"""The inputs besides the state: the time, and the logarithm of the time that is left."""
+_CLOCKS = 3
+"""The inputs besides the state: the time, and the logarithms of the time gone and left, which resolve a path's ends."""
 _FARTHEST = 8.0
 """In units of an input's spread. Far from what it was trained on, the control levels off."""
 _LONGEST_SHIFT, _MOST_LOGIT, _MOST_LOG_GAIN = 16.0, 24.0, 4.0
@@ -99,7 +99,8 @@ class Network(Pytree):
         return self.centre.shape[-1] - _CLOCKS
 
     def inputs(self, state: Tree, t: jax.Array) -> jax.Array:
-        return jnp.concatenate([numbers_of(state), jnp.stack([1.0 * t, jnp.log(1.0 * (self.steps - t).clip(min=1))])])
+        left = (self.steps - t).clip(min=1)
+        return jnp.concatenate([numbers_of(state), jnp.stack([1.0 * t, jnp.log(1.0 + t), jnp.log(1.0 * left)])])
 
     def _outputs(self, state: Tree, t: jax.Array, stage: Stage) -> jax.Array:
         centre, unit = constant((self.centre, self.unit))
