@@ -11,8 +11,8 @@ from jaxis.core.noise import Noise
 from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Distribution, Facts, saved, scaled
 from jaxis.distributions.discrete import Bernoulli
-from jaxis.distributions.gamma import stirling_error
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+from jaxis.distributions.special import stirling_error
 
 MOST_COUNT = 1e7
 """float32 holds every whole number a little further than this."""

@@ -9,7 +9,8 @@ from jaxis.core import checks
 from jaxis.core.noise import Noise
 from jaxis.core.pytree import Numbers, Scalar, Tree
 from jaxis.distributions.base import Distribution, Facts, floats, saved, scaled
-from jaxis.distributions.gamma import Gamma, log_gamma_draw, log_unit_gamma
+from jaxis.distributions.gamma import Gamma, log_gamma_draw
+from jaxis.distributions.special import log_unit_gamma
 
 _OFF_SIMPLEX = 1e-4
 """Far above the rounding of a sum of fractions in float32."""

@@ -14,6 +14,7 @@ from jaxis.core.pytree import Numbers, Scalar
 from jaxis.distributions.base import saved
 from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.gaussian import LOG_ROOT_TWO_PI
+from jaxis.distributions.special import beta_tails, log_beta_density, log_unit_gamma, stirling_error
 
 _MOST_STEPS = 60
 """Enough for bisection alone to reach the precision of float64."""
@@ -113,46 +114,6 @@ def _log_gamma_draw_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Arra
     return log_x, tangents[0] * lax.random_gamma_grad(primals[0], x) / x
 
 
-def stirling_error(a: jax.Array) -> jax.Array:
-    """log Gamma(a) less Stirling's formula. Densities written with it keep their precision at large a."""
-    switch = 15 if a.dtype == np.float64 else 2.5
-    small, large = jnp.where(a < switch, a, 1), jnp.where(a < switch, switch, a)
-    series = sum(
-        c * (1 / large) ** (2 * k + 1) for k, c in enumerate([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188])
-    )
-    direct = special.gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
-    return jnp.where(a < switch, direct, series)
-
-
-def log_unit_gamma(a: jax.Array, ratio: jax.Array) -> jax.Array:
-    """The log density of the gamma law with shape `a` and mean 1."""
-    constant = 0.5 * jnp.log(a) - LOG_ROOT_TWO_PI - stirling_error(a)
-    return special.xlogy(a - 1, ratio) - a * (ratio - 1) + constant
-
-
-@jax.custom_jvp
-def _betainc(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
-    return special.betainc(a, b, x)
-
-
-@_betainc.defjvp
-def _betainc_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    """JAX has no derivative in a or b, so those are central differences."""
-    (a, b, x), (da, db, dx) = primals, tangents
-    value, in_x = jax.jvp(lambda x: special.betainc(a, b, x), (x,), (dx,))
-    h = jnp.finfo(value.dtype).eps ** (1 / 3)
-    in_a = (special.betainc(a * (1 + h), b, x) - special.betainc(a * (1 - h), b, x)) / (2 * h * a)
-    in_b = (special.betainc(a, b * (1 + h), x) - special.betainc(a, b * (1 - h), x)) / (2 * h * b)
-    return value, in_x + in_a * da + in_b * db
-
-
-def _beta_tails(a: jax.Array, b: jax.Array, x: jax.Array, rest: jax.Array) -> Tails:
-    """P(X < x) and P(X > x) for a beta law, from the nearer end. `rest` is 1 - x."""
-    flip = x > (a + 1) / (a + b + 2)
-    near = _betainc(jnp.where(flip, b, a), jnp.where(flip, a, b), jnp.where(flip, rest, x))
-    return jnp.where(flip, 1 - near, near), jnp.where(flip, near, 1 - near)
-
-
 @saved
 class Gamma(Solved):
     """Independent gamma laws with mean concentration / rate. One draw has the broadcast shape of the two."""
@@ -200,12 +161,10 @@ class Beta(Solved):
         self._init(a=a, b=b)
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
-        a, b, total = self.a, self.b, self.a + self.b
-        parts = log_unit_gamma(a, x * total / a) + log_unit_gamma(b, (1 - x) * total / b)
-        return parts - log_unit_gamma(total, jnp.ones_like(x)) + jnp.log(total / a * total / b)
+        return log_beta_density(self.a, self.b, x)
 
     def _log_tails(self, x: jax.Array) -> Tails:
-        below, above = _beta_tails(self.a, self.b, x, 1 - x)
+        below, above = beta_tails(self.a, self.b, x, 1 - x)
         return jnp.log(below), jnp.log(above)
 
     def _random(self, key: jax.Array, normal: jax.Array) -> jax.Array:
@@ -245,7 +204,7 @@ class StudentT(Solved):
         t = (x - self.loc) / self.scale
         t = t + jnp.where(jnp.abs(t) < 1e-15, 1e-15, 0)  # The gradient of the beta tail is infinite at 0.
         share = 1 / (1 + t * t / self.df), 1 / (1 + self.df / (t * t))
-        outer = _beta_tails(self.df / 2, jnp.full_like(t, 0.5), *share)[0] / 2
+        outer = beta_tails(self.df / 2, jnp.full_like(t, 0.5), *share)[0] / 2
         near, far = jnp.log(outer), jnp.log1p(-outer)
         return jnp.where(t < 0, near, far), jnp.where(t < 0, far, near)
 

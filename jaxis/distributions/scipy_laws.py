@@ -26,6 +26,7 @@ from jaxis.distributions.elementwise import Elementwise, Tails
 from jaxis.distributions.foreign import CONVERTERS
 from jaxis.distributions.gamma import Beta, Gamma, StudentT
 from jaxis.distributions.gaussian import MultivariateNormal, Normal
+from jaxis.distributions.multivariate_t import MultivariateT
 from jaxis.distributions.truncated import Truncated
 
 ScipyLaw: TypeAlias = Any
@@ -70,10 +71,14 @@ def converted(name: str, law: ScipyLaw) -> Distribution:
         )
     if kind == "multivariate_normal_frozen":
         return MultivariateNormal(law.mean, law.cov)
+    if kind == "multivariate_t_frozen":
+        normal = MultivariateNormal(law.loc, law.shape)
+        return MultivariateT._make(df=checks.positive("df", law.df), loc=normal.loc, lower=normal._lower())
     if kind == "dirichlet_frozen":
         return Dirichlet(law.alpha)
     if not hasattr(law, "support"):
-        raise TypeError(f"{name} must be a one-dimensional SciPy law, multivariate_normal or dirichlet, not {kind}")
+        kinds = "a one-dimensional SciPy law, multivariate_normal, multivariate_t or dirichlet"
+        raise TypeError(f"{name} must be {kinds}, not {kind}")
     if np.isnan(law.support()).any():
         raise ValueError(f"{name} is a SciPy law whose parameters are out of their range")
     if _family(law) == "vonmises":  # SciPy repeats its density along the whole line.

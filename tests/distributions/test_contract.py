@@ -12,11 +12,13 @@ from jaxis.core.noise import Noise
 from jaxis.core.pytree import ravel, size, unravel
 from jaxis.distributions.cut_normals import CutNormals
 from jaxis.distributions.ellipsoid import Ellipsoid
+from jaxis.distributions.foreign import as_distribution
 from jaxis.distributions.piecewise import Piecewise, masses
 from jaxis.distributions.tilted import Tilted
 from jaxis.distributions.warped import Box, Stretched, Warped
 
 COV, FACTOR = np.array([[2.0, 0.6], [0.6, 0.5]]), np.array([[1.0, 0.3], [-0.5, 0.8]])
+HEAVY_PAIR = stats.multivariate_t([1, 0], COV, df=7)
 
 
 def mixed(weights, *laws):
@@ -62,6 +64,7 @@ LAWS = {
         (-9, 11),
     ),
     "StudentT": (lambda: jx.StudentT(5, 1, 2), stats.t(5, 1, 2).logpdf, (-200, 200)),
+    "multivariate_t": (lambda: as_distribution("law", HEAVY_PAIR), HEAVY_PAIR.logpdf, (-14, 16)),
     "Uniform": (lambda: jx.Uniform(-1, 3), stats.uniform(-1, 4).logpdf, (-2, 6)),
     "Exponential": (lambda: jx.Exponential(2), stats.expon(scale=0.5).logpdf, (-2, 14)),
     "Gamma": (lambda: jx.Gamma(3, 2), stats.gamma(3, scale=0.5).logpdf, (-2, 30)),
@@ -215,6 +218,14 @@ def test_gamma_family_keeps_its_precision_and_small_shapes(key):
     np.testing.assert_allclose(jx.Gamma(5000, 1).log_prob(x), stats.gamma(5000).logpdf(x), atol=1e-3)
     draws = np.asarray(jx.Gamma([0.3, 5000], 1).sample(key, 20_000))
     assert min(stats.kstest(draws[:, i], stats.gamma(a).cdf).pvalue for i, a in enumerate([0.3, 5000])) > 1e-3
+
+
+def test_beta_tails_keep_their_precision_at_large_shapes(precision):
+    a, b = np.array([0.05, 2, 30, 4000, 4000]), np.array([0.5, 3, 0.5, 0.5, 9000])
+    law = stats.beta(a, b)
+    x = law.ppf([[0.02], [0.45]]).astype(precision)
+    below, _ = jax.jit(jax.vmap(jx.Beta(a, b)._log_tails))(x)
+    np.testing.assert_allclose(below, law.logcdf(x), atol=1e-3 if precision == "float32" else 1e-10)
 
 
 def test_gamma_draws_have_the_right_derivative(key):
