@@ -5,15 +5,19 @@ import json
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import figures
 from common import RESULTS, Tables, markdown
 
-NAMES = [
+USUAL = [
     *("first_calls", "throughput", "shapes", "kernels", "beside_vegas", "tolerances", "sweeps", "paths"),
-    *("field", "accuracy", "ablation", "objectives", "calibration", "generator"),
+    *("calibration", "generator"),
 ]
+LONG = ["field", "accuracy", "ablation", "objectives"]
+"""Studies of the error over many keys, which another device would only repeat."""
+NAMES = USUAL + LONG
 DOCS = Path(__file__).parent.parent / "docs"
 README = DOCS.parent / "README.md"
 
@@ -40,11 +44,14 @@ def with_headlines(readme: str, page: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="tiny sizes; writes to benchmarks/results only")
-    parser.add_argument("--only", nargs="*", choices=NAMES, default=NAMES, help="reuse the last results of the others")
+    parser.add_argument("--long", action="store_true", help=f"also run {', '.join(LONG)}")
+    parser.add_argument("--only", nargs="*", choices=NAMES, help="reuse the last results of the others")
     options = parser.parse_args()
-    for name in options.only:
-        script = Path(__file__).with_name(f"{name}.py")
+    chosen = NAMES if options.long else USUAL
+    for name in chosen if options.only is None else options.only:
+        script, start = Path(__file__).with_name(f"{name}.py"), time.perf_counter()
         subprocess.run([sys.executable, script, *["--quick"] * options.quick], check=True)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
 
     folder = RESULTS if options.quick else DOCS
     page, tables = (DOCS / "benchmarks.md").read_text(encoding="utf-8"), {}
