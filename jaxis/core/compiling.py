@@ -20,7 +20,7 @@ Options = tuple[tuple[str, Any], ...]
 _ALWAYS: Options = (("xla_cpu_prefer_vector_width", 512),)
 """XLA otherwise uses half of an AVX-512 register. Other processors ignore it."""
 _SMALL_KERNELS: Options = (("xla_cpu_use_fusion_emitters", False),)
-"""The older code generator compiles sooner, and on short arrays runs as fast (docs/benchmarks.md)."""
+"""The older code generator compiles sooner, and on short arrays runs as fast."""
 _RECENT_FUNCTIONS = 16
 """Each holds some megabytes."""
 _lock = threading.Lock()

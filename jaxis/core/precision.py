@@ -11,6 +11,7 @@ from jaxis.core.pytree import Tree, float_type
 _HARMLESS = 1e-4
 """Rounding by less than this share of a spread moves no estimate that is made from the data."""
 _ROUNDINGS = 16
+"""A spread within so many of float64's own says nothing."""
 
 
 def is_lost(data: np.ndarray, spread: float | None = None) -> bool:
@@ -23,7 +24,6 @@ def is_lost(data: np.ndarray, spread: float | None = None) -> bool:
         error = np.max(np.abs(data.astype(held_as).astype(float) - data), 0, where=finite, initial=0)
         top = np.max(data.astype(float), 0, where=finite, initial=-np.inf)
         width = np.std(np.where(finite, data, top), 0) if spread is None else spread
-        # A spread that is itself only float64's rounding says nothing.
         return bool(np.any((error > _HARMLESS * width) & (width > _ROUNDINGS * np.spacing(np.abs(top)))))
 
 

@@ -28,7 +28,7 @@ def refused(name: str, held: object, call: Callable[[], object]) -> Iterator[Non
 
 
 def _global_states() -> tuple[object, ...]:
-    state = np.random.get_state(legacy=False)  # noqa: NPY002
+    state = np.random.get_state(legacy=False)
     return snapshots.snapshot(state), random.getstate()
 
 

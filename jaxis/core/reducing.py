@@ -18,6 +18,7 @@ from jaxis.core.placement import on_cpu
 _LONGEST_PASS = 2**14
 """One running sum of more float32 terms would drift."""
 _MOST_SLABS, _FEWEST_SLABS, _SHORTEST_SLAB = 16, 4, 16
+"""More slabs lengthen the program, fewer gain little, and a shorter one does not fill a vector."""
 
 
 class Wanted(NamedTuple):

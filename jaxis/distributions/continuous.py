@@ -15,6 +15,9 @@ from jaxis.distributions.base import Bounds, corners, saved, strictly_within
 from jaxis.distributions.elementwise import Elementwise, Tails, log_complement
 from jaxis.distributions.gaussian import Normal
 
+_MOST_EXPONENT = 80
+"""Keeps an exponential, and so the gradient, finite in float32."""
+
 
 @saved
 class Uniform(Elementwise):
@@ -120,10 +123,10 @@ class Gumbel(Elementwise):
 
     def _log_pdf(self, x: jax.Array) -> jax.Array:
         z = (x - self.loc) / self.scale
-        return -z - jnp.exp(jnp.minimum(-z, 80)) - jnp.log(self.scale)
+        return -z - jnp.exp(jnp.minimum(-z, _MOST_EXPONENT)) - jnp.log(self.scale)
 
     def _log_tails(self, x: jax.Array) -> Tails:
-        below = -jnp.exp(jnp.minimum((self.loc - x) / self.scale, 80))
+        below = -jnp.exp(jnp.minimum((self.loc - x) / self.scale, _MOST_EXPONENT))
         return below, log_complement(below)
 
     def _quantile(self, log_tail: jax.Array, upper: jax.Array) -> jax.Array:
@@ -161,7 +164,7 @@ class Weibull(Elementwise):
         return self.concentration * (exact + slope_only(apart))
 
     def _power(self, x: jax.Array) -> jax.Array:
-        return jnp.where(x == 0, 0, jnp.exp(jnp.minimum(self._log_power(x), 80)))
+        return jnp.where(x == 0, 0, jnp.exp(jnp.minimum(self._log_power(x), _MOST_EXPONENT)))
 
     def _log_tails(self, x: jax.Array) -> Tails:
         return log_complement(-self._power(x)), -self._power(x)

@@ -25,6 +25,9 @@ from jaxis.distributions.elementwise import Elementwise, log_complement
 from jaxis.distributions.foreign import AnyLaw, as_distribution
 from jaxis.distributions.mixture import Mixture
 
+_CLOSE, _NODES = 0.05, 8
+"""The difference of log tails this close cancels. But the density is then nearly flat, and a few nodes integrate it."""
+
 
 @saved
 class Truncated(Alias):
@@ -115,9 +118,8 @@ class _Slice(Distribution):
 
         upper = above_low < below_high
         outer, inner = jnp.where(upper, above_low, below_high), jnp.where(upper, above_high, below_low)
-        # The difference of two close tails cancels, but then the density is nearly flat between them.
-        narrow = (inner - outer > -0.05) & cut_low & cut_high
-        nodes, weights = np.polynomial.legendre.leggauss(8)
+        narrow = (inner - outer > -_CLOSE) & cut_low & cut_high
+        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         centre = jnp.where(narrow, low, middle) / 2 + jnp.where(narrow, high, middle) / 2
         half = jnp.where(narrow, high - low, 0) / 2
         heights = jax.vmap(lambda node, weight: law._log_pdf(centre + half * node) + jnp.log(weight))(nodes, weights)

@@ -10,7 +10,9 @@ from jaxis.core.pytree import Numbers
 from jaxis.distributions.base import Bounds, Distribution, floats, saved, strictly_within
 
 MOST_CELLS = 1024
+"""A step of the default size then has about ten draws in each, which is enough for a rough variance."""
 _MOST_SEPARATE_AXES = 12
+"""Each adds to the program's length."""
 
 
 @saved

@@ -12,6 +12,7 @@ from jaxis.core.bits import Words
 from jaxis.core.noise import Indices
 
 MAX_DIMENSION = 21_201
+"""As far as the table of direction numbers goes."""
 
 
 @functools.cache

@@ -21,6 +21,7 @@ from jaxis.distributions.gaussian import Normal
 C = TypeVar("C")
 
 MAX_STEPS = 2**31 - 1
+"""`t` is a 32-bit integer."""
 
 
 class Path(NamedTuple):

@@ -27,6 +27,7 @@ from jaxis.tuning.observing import Integrand
 from jaxis.tuning.scouting import Scout
 
 _QUARTERS = 4
+"""One of these parts of a batch is drawn wide."""
 _WIDENING = 2
 """Over the root of the dimension, this makes the wide draws clearly wider, while they still overlap the others."""
 _NEGLIGIBLE_VARIANCE = 0.01
