@@ -9,6 +9,9 @@ from jaxis.distributions.warped import Warped
 from jaxis.paths.steered import Steered
 from jaxis.problems import Problem
 
+_PROBES, _FEW_PROBES, _LARGE_POINT = 256, 4, 10_000
+"""Draws of the target that look for a gap. They are kept few where each holds that many numbers."""
+
 
 def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
     """Compares the two boxes, and where that cannot tell, looks for a gap at some points of the target.
@@ -35,6 +38,6 @@ def uncovered(problem: Problem, proposal: Distribution) -> jax.Array:
         inside, within = confine(x, target._bounds())
         return inside & (target._log_density(within) > -jnp.inf) & (proposal._log_prob(x) == -jnp.inf)
 
-    count = 256 if size(target._template()) < 10_000 else 4
+    count = _PROBES if size(target._template()) < _LARGE_POINT else _FEW_PROBES
     probes = draws(problem._default_proposal(), jnp.zeros(2, jnp.uint32), count)
-    return missed | jnp.any(jax.lax.map(gap, probes, batch_size=count // 4))
+    return missed | jnp.any(jax.lax.map(gap, probes, batch_size=count // _FEW_PROBES))

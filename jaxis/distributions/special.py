@@ -59,7 +59,7 @@ def _betainc(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
     epsilon = jnp.finfo(x.dtype).eps
 
     def extended(now: _Fraction) -> _Fraction:
-        m, above, below, change = now.pairs, now.above, now.below, 1.0
+        m, above, below, change = now.pairs, now.above, now.below, jnp.ones_like(x)
         odd = -(a + m) / (a + 2 * m) * (a + b + m) / (a + 2 * m + 1) * x
         even = (m + 1) / (a + 2 * m + 1) * (b - m - 1) / (a + 2 * m + 2) * x
         for term in (odd, even):

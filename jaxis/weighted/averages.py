@@ -18,6 +18,9 @@ from jaxis.engine.loop import Doubts, Tally
 from jaxis.engine.points import PointSet
 from jaxis.results import Estimate
 
+_MOST_BLOCKS, _MOST_TOTALS = 1024, 2**22
+"""Summing a bin block by block keeps its float32 total from drifting. The second bounds the memory of that."""
+
 
 class Histogram(NamedTuple):
     """The target's density in each bin, its standard error, and the bins' edges."""
@@ -93,8 +96,7 @@ def histogram(
     weights = relative_weights(log_weights)
 
     def per_bin(values: jax.Array) -> jax.Array:
-        # Summing block by block keeps a float32 total from drifting.
-        blocks = min(1024, max(2**22 // count, 1))
+        blocks = min(_MOST_BLOCKS, max(_MOST_TOTALS // count, 1))
         cells = jnp.where((index >= 0) & (index < count), index * blocks + jnp.arange(n) % blocks, -1)
         return jax.ops.segment_sum(values, cells, count * blocks).reshape(count, blocks).sum(-1)
 
