@@ -1,6 +1,7 @@
 site_name: jaxis
 site_description: Importance sampling in JAX
-exclude_docs: site/
+exclude_docs: "*.py*"
+extra_css: [site/wide.css]
 hooks: [docs/site/hooks.py]
 watch: [README.md, examples, jaxis]
 
@@ -33,6 +34,7 @@ nav:
       - methods.md
       - benchmarks.md
       - architecture.md
+      - contributing.md
 
 markdown_extensions:
   - pymdownx.highlight
