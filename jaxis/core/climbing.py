@@ -15,8 +15,8 @@ _BACKTRACK, _SHORTEST = 4, 1e-12
 """A step that fails is shortened by this factor, down to that, and one that finds no curvature is lengthened."""
 _LEAST_CURVATURE = 1e-6
 """Of the promised gain. A step that turns the slope by less teaches nothing."""
-_SETTLED = 1e-3
-"""A climb ends when the gain that it still expects is below this."""
+_SETTLED, _NARROW = 1e-3, 1e-3
+"""A climb ends when the gain that it still expects is below the first, times its width down to the second."""
 _UNKNOWN_WIDTH = 1e-4
 """The most that is reported by a climb that met no curvature."""
 
@@ -41,7 +41,9 @@ def climbed(
     while len(going):
         step = length[:, None] * _direction(slope[going], steps, turns, variance[going])
         promised = _dot(step, slope[going])
-        on = (promised > _SETTLED * length) & (length > _SHORTEST) & np.isfinite(promised)
+        # After a narrow axis, the steps along the others are short too, and promise far less than is left.
+        least = _SETTLED * np.sqrt(variance[going]).clip(_NARROW, 1)
+        on = (promised > least * length) & (length > _SHORTEST) & np.isfinite(promised)
         going, length, step, promised = going[on], length[on], step[on], promised[on]
         steps, turns = (steps, turns) if on.all() else (steps[:, on], turns[:, on])
         if not len(going) or not go_on(going):

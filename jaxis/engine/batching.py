@@ -23,7 +23,7 @@ LONG_RUN = 2**21
 """A faster program takes longer to compile, which a run of fewer draws does not win back."""
 BRIEF_RUN = 2**20
 """A run of fewer draws takes next to no time, and is compiled in as few stages as can be."""
-_UNROLL_ARRAY, _UNROLL_STEPS = 64, 1500
+_UNROLL_ARRAY, _UNROLL_STEPS = 64, 2500
 """A larger array fills a CPU's vectors as it is, and a longer program takes too long to compile."""
 _REARRANGING = ("jit", "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "stop_gradient")
 """Steps that cost nothing in scalars."""

@@ -18,6 +18,8 @@ _MOST_STEPS, _DAMPING = 24, 0.7
 """A step along the edge is shortened so, since on a curve whole ones would circle."""
 _ARRIVED, _SAME, _STRIDE = 0.05, 0.3, 0.2
 """Distances, in deviations: of a last step; between points that count as one; and of the step that tests a face."""
+_APART = 2.0
+"""A law beyond one plane still draws near another that is closer than this."""
 _FLAT = 3e-3
 """The distance from the edge, and the turn of its normal, that count as none."""
 _DEEPEST = 11.5
@@ -28,7 +30,7 @@ _GUARDS = np.array([0.004, 0, 0, 0.008, 0, 0.008, 0, 0, 0, 0])
 """The least share of each."""
 _PROBES = 64
 """The points that show how an edge leaves its planes."""
-_CAUTION, _WIDEST = 2.0, 0.7
+_CAUTION, _WIDEST = 3.0, 1.5
 """The law falls off toward the origin over this many times the probes' spread, and at least as fast as the second."""
 _BROAD = np.log(0.05)
 """Plain points may do as well on an event this common."""
@@ -61,7 +63,11 @@ def search(members: Members, starts: np.ndarray, allowance: Allowance) -> Parts:
     middles = met @ np.nan_to_num(z) / meetings[..., None]
     middles = 2 * middles - np.nanmean(middles, 1, keepdims=True)
     log_mass = np.where(meetings > 0, log_masses[each], -np.inf)
-    return Parts(middles, log_mass, meetings, (normals[each], depths[each], steepness[each]), whole).ordered()
+    # A plane that few starts met hints at others that none did, unless it only touches an edge that many met.
+    squares = squared_length(places)
+    gaps = squares[each][..., None] + squares[:, None] - 2 * places[each] @ places.transpose(0, 2, 1)
+    nearby = np.sum(gaps < _APART**2, 2)
+    return Parts(middles, log_mass, nearby, (normals[each], depths[each], steepness[each]), whole).ordered()
 
 
 def _projected(members: Members, starts: np.ndarray, allowance: Allowance) -> _Tangents:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis.core.arrays import TINY, power_of_two_below
-from jaxis.core.choosing import systematic
 from jaxis.engine import sobol
 
 _FEWEST_FOR_NET = 4
@@ -52,10 +51,12 @@ class Layout(NamedTuple):
         small = np.where(self.counts == 0, shares, 0)
         due = self.counts + small * self.by_lot / max(small.sum(), TINY)
         log_factors = np.log(shares * self.block_size / due)
+        ends = self.by_lot * (np.cumsum(small) / max(np.cumsum(small)[-1], TINY))
         for first in range(0, self.blocks, self.blocks_at_once):
             blocks = np.arange(first, min(first + self.blocks_at_once, self.blocks))
-            lots = [np.bincount(systematic(rng, small, self.by_lot), minlength=len(small)) for _ in blocks]
-            counts = (self.counts + np.array(lots)).T
+            # Systematic sampling, for all blocks at once.
+            lots = np.diff(np.floor(ends + rng.random((len(blocks), 1))), prepend=0).astype(int)
+            counts = (self.counts + lots).T
             u = sobol.on_host(rng, counts[counts > 0], d)
             group = np.repeat(np.tile(blocks % self.groups, len(small)), counts.ravel())
             yield Drawn(draw(u, counts.sum(1)), np.repeat(log_factors, counts.sum(1)), group)

@@ -87,7 +87,7 @@ def _gain(run: Run, trial: Trial) -> Gain:
 
 
 def _next_size(needed: float, last: int) -> int:
-    return next((rung for rung in _RUNGS if 2 * last <= rung <= _RUNG_SHARE * needed), math.ceil(needed))
+    return next((rung for rung in _RUNGS if last / _RUNG_SHARE <= rung <= _RUNG_SHARE * needed), math.ceil(needed))
 
 
 def _misses_mass(standing: Standing, run: Run) -> bool:

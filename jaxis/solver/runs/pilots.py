@@ -22,7 +22,7 @@ _FEWEST_GROUPS, _MOST_GROUPS, _GROUP_SIZE = 8, 16, 128
 _MOST_GROWTH = 4
 """While few of its draws are effective, a pilot may be this many times longer."""
 _TRIFLING, _PLAIN_SPEED = {True: 2**14, False: 2**12}, 8
-"""The draws that cost as much as more fitting would, in a hurry and not. With no proposal they are quicker."""
+"""The draws that cost as much as more fitting would, in a hurry and not. Plain ones are quicker, on few axes."""
 _STEEPNESS, _ROUGH = 10.0, 0.02
 """A tail changes about this many times as fast as its quantile. With only `atol`, it is taken to need this error."""
 _WORTH_ANOTHER = 0.7
@@ -66,7 +66,8 @@ class Trial(NamedTuple):
 
     def suffices(self, task: Task, correction: float = 1) -> bool:
         """Whether it soon meets the tolerance, if its error is so many times what it showed."""
-        trifling = _TRIFLING[task.in_a_hurry] * (_PLAIN_SPEED if self.is_plain and task.in_a_hurry else 1)
+        speed = max(_PLAIN_SPEED / task.dimension, 1) if self.is_plain and task.in_a_hurry else 1
+        trifling = speed * _TRIFLING[task.in_a_hurry]
         trusted = task.frugal and (self.is_plain or self.variance < _SOUND)
         return trusted and self.gain.draws_needed(self.excess * correction) <= min(trifling, task.budget.left)
 

@@ -113,11 +113,11 @@ def find(
     """`trail` is what splitting saw. A probability that it did not reach is zero."""
     evaluator = task.evaluator
     chosen = _spaced(thresholds, log_probabilities)
-    found, explained = [], True
+    found, explained, most_curved = [], True, _MOST_CURVED // max(len(chosen), 1)
     for place, k in enumerate(chosen):
         part = allowance.at_most(allowance.left / (len(chosen) - place))
         edge = _Edge(evaluator, thresholds[k], log_probabilities[k], part)
-        found.append(edge.searched(task, trail, _MOST_CURVED // len(chosen)))
+        found.append(edge.searched(task, trail, most_curved))
         explained &= edge.explained
     found = [each for each in found if len(each.depths)]
     if not found:
@@ -128,7 +128,10 @@ def find(
     if not evaluator.differentiates("score"):  # Differences are never spent twice on one plane, so they give no count.
         return DesignPoints(planes, 0, explained)
     unseen = max(each.branches * each.once(with_neighbours=False) for each in found)
-    return DesignPoints(planes, unseen, not unseen and min(each.meetings.sum() for each in found) >= _ENOUGH_MEETINGS)
+    met_enough = all(each.meetings.sum() >= _ENOUGH_MEETINGS for each in found)
+    # An edge that curves round the origin has more tangents than are kept, and its mass may lie beyond those.
+    all_kept = all(np.sum(~each.straight) < most_curved for each in found)
+    return DesignPoints(planes, unseen, met_enough and all_kept and not unseen)
 
 
 def _spaced(thresholds: np.ndarray, log_probabilities: np.ndarray) -> list[int]:
