@@ -20,6 +20,7 @@ class Parts(NamedTuple):
     log_mass: np.ndarray
     """It is -inf in the places that a member leaves empty."""
     meetings: np.ndarray
+    """The starts that ended at each, or so near that its law would cover them."""
     shape: Tree
     """Whatever else its law needs."""
     whole: np.ndarray

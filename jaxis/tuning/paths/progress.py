@@ -31,7 +31,9 @@ class Progress(NamedTuple):
     """The log second moment of the given control, if its paths could measure that."""
     misfit: Array = 0.0
     best_bound: Array = -jnp.inf
-    """The highest mean log weight that any table has had."""
+    """The mean log weight of the best table, or -inf until that has been measured."""
+    stride: Array = 1.0
+    """The share of the way that the next regression goes. It is 0 once the table is settled."""
     hits: Array = 0.0
     nonfinite: Array = 0.0
     broken: Array = 0.0

@@ -1,5 +1,6 @@
 """The compiled loop of `tune` for a process: draw paths, see what they teach, and make a few optax updates."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -46,8 +47,10 @@ _HORIZON, _LEAST_HORIZON = 20, 1000
 """The default control steers for so many times the mean length of the paths that count, or so many steps."""
 _SHRINKING = 0.9
 """The least share of the horizon that a step keeps."""
-_REGRESSIONS = 6
-"""The first steps, which fit a table. It has settled by then."""
+_MOST_REGRESSIONS, _SETTLED = 40, 0.2
+"""The first steps fit a table, until the mean log weight moves by less than the second."""
+_CAUTION, _BOLDNESS = 16, 2.5
+"""A regression overshoots where the paths spread far. Its stride then falls by the first, and regrows by the second."""
 _CLEARLY_WORSE = 0.3
 """In the logarithm of the second moment."""
 
@@ -191,13 +194,21 @@ class PathTuning:
         return lax.scan(update, (q.steering, state.optimizer), (steps, times, signs))[0]
 
     def _regressed(self, old: State, new: State, paths: Trails, found: Found, index: jax.Array) -> State:
-        """In the first steps only the table moves, and then the best one stays. `average` holds that meanwhile."""
-        assert isinstance(old.steering, Network) and isinstance(old.average, Network)
-        bound, last = jnp.mean(found.log_h - paths.log_ratios), jnp.minimum(_REGRESSIONS, new.progress.end - 1)
-        active, network = (index <= last) & jnp.isfinite(bound) & (old.progress.heat.factor == 1), old.steering
-        best = select(bound > old.progress.best_bound, network, old.average)
-        table = only_if(active & (index < last), lambda: regression.refitted(network, paths, found.log_h), best.table)
-        progress = new.progress._replace(best_bound=jnp.maximum(bound, old.progress.best_bound), averaged=0.0 * bound)
+        """In the first steps only the table moves, and a worse one is taken back. `average` holds the best."""
+        before, network = old.progress, old.steering
+        assert isinstance(network, Network) and isinstance(old.average, Network)
+        bound, last = jnp.mean(found.log_h - paths.log_ratios), jnp.minimum(_MOST_REGRESSIONS, before.end - 1)
+        has_bound = jnp.isfinite(bound) | (before.best_bound > -jnp.inf)
+        active = (index <= last) & (before.stride > 0) & has_bound & (before.heat.factor == 1)
+        better, goes_on = bound > before.best_bound, (index < last) & ~(jnp.abs(bound - before.best_bound) < _SETTLED)
+        best = select(better, network, old.average)
+        refitted = functools.partial(regression.refitted, self.start._own, network, paths, found.log_h, before.stride)
+        table = only_if(active & better & goes_on, refitted, best.table)
+        progress = select(better, new.progress, before)._replace(
+            best_bound=jnp.where(better, bound, -jnp.inf),
+            stride=goes_on * jnp.where(better, jnp.minimum(_BOLDNESS * before.stride, 1), before.stride / _CAUTION),
+            averaged=jnp.zeros_like(bound),
+        )
         return select(active, State(network._replace(table=table), best, old.optimizer, progress), new)
 
     def finish(self, state: State, rows: Row) -> tuple[Tuned, jax.Array]:
