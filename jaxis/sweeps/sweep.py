@@ -35,14 +35,14 @@ _PART, _PART_NUMBERS = 2048, 2**20
 """The members that are held at once, and those times the squared dimension."""
 _MEMBERS_PER_SCOUT, _FEWEST_SCOUTS, _MOST_SCOUTS, _SCOUTING = 24, 2, 256, 0.3
 """The last is their share of all that searching may take."""
-_PILOT_SHARE, _SHORTEST, _LONGEST = 1 / 16, 64, 4096
-"""Of a pilot run: its share of a member's budget, and its least and most draws."""
+_PILOT_SHARE, _SHORTEST, _LONGEST = 1 / 128, 8, 512
+"""Of each group of a pilot run: its most share of a member's budget, and its least and most draws."""
 _SEARCH, _SEARCH_PER_AXIS = {True: 380, False: 700}, {True: 0, False: 12}
 """What a member's search takes at most, for an event and for an integrand."""
 _LEAST_SEARCH_SHARE, _MOST_SEARCH_SHARE = 0.05, 0.4
 """Of a member's budget, so that a large one searches further and a small one still has a final run."""
 _FEWEST_GROUPS, _MOST_GROUPS = 10, 15
-"""Of a final run. With 8, one member in 600 would be 5 of its errors off by chance alone."""
+"""Of any run. With 8, one member in 600 would be 5 of its errors off by chance alone."""
 _EVENT_RUN = 2 / 3
 """An edge gains little from one longer run. So an event's takes this share, and the worst get more runs."""
 _RESERVE = 0.02
@@ -116,7 +116,7 @@ class _Job(NamedTuple):
 
     @property
     def pilot(self) -> int:
-        return int(np.clip(power_of_two_below(_PILOT_SHARE * self.effort), _SHORTEST, _LONGEST))
+        return _FEWEST_GROUPS * int(np.clip(power_of_two_below(_PILOT_SHARE * self.effort), _SHORTEST, _LONGEST))
 
     @property
     def search(self) -> int:

@@ -62,7 +62,7 @@ class Standing:
         weights, masses = np.exp(log_weights[order]), masses[order]
         count = int(np.searchsorted(np.cumsum(n * masses / weights), 1))
         # A few always seem to be out of reach, unless the weights are bounded.
-        count = count if len(np.unique(weights[:count])) >= _FEWEST_PARTICLES else 0
+        count = count if len(np.unique(points.z[order[:count], 0])) >= _FEWEST_PARTICLES else 0
         heaviest = n / max(len(masses), 1) + 1  # One particle cannot vouch for more.
         variance = float(masses[count:] @ np.minimum(weights[count:], heaviest)) - 1
         return Reach(alive[order[:count]], float(masses[:count].sum()), variance)

@@ -18,7 +18,7 @@ from jaxis.tuning.paths import levels
 from jaxis.tuning.paths.levels import Aim
 from jaxis.tuning.paths.trails import Trails
 
-_TAIL_MARGIN = 2.0
+_TAIL_MARGIN = 3.0
 """A risk measure is aimed at this many times its tail, so that a rough quantile still lies below the true one."""
 
 

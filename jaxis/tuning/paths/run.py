@@ -47,8 +47,8 @@ _HORIZON, _LEAST_HORIZON = 20, 1000
 """The default control steers for so many times the mean length of the paths that count, or so many steps."""
 _SHRINKING = 0.9
 """The least share of the horizon that a step keeps."""
-_MOST_REGRESSIONS, _SETTLED = 40, 0.2
-"""The first steps fit a table, until the mean log weight moves by less than the second."""
+_FEWEST_REGRESSIONS, _MOST_REGRESSIONS, _SETTLED = 6, 40, 0.2
+"""The first steps fit a table, until the mean log weight moves by less than the last."""
 _CAUTION, _BOLDNESS = 16, 2.5
 """A regression overshoots where the paths spread far. Its stride then falls by the first, and regrows by the second."""
 _CLEARLY_WORSE = 0.3
@@ -200,7 +200,8 @@ class PathTuning:
         bound, last = jnp.mean(found.log_h - paths.log_ratios), jnp.minimum(_MOST_REGRESSIONS, before.end - 1)
         has_bound = jnp.isfinite(bound) | (before.best_bound > -jnp.inf)
         active = (index <= last) & (before.stride > 0) & has_bound & (before.heat.factor == 1)
-        better, goes_on = bound > before.best_bound, (index < last) & ~(jnp.abs(bound - before.best_bound) < _SETTLED)
+        settled = (index >= _FEWEST_REGRESSIONS) & (jnp.abs(bound - before.best_bound) < _SETTLED)
+        better, goes_on = bound > before.best_bound, (index < last) & ~settled
         best = select(better, network, old.average)
         refitted = functools.partial(regression.refitted, self.start._own, network, paths, found.log_h, before.stride)
         table = only_if(active & better & goes_on, refitted, best.table)
