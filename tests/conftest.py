@@ -6,12 +6,13 @@ from importlib.metadata import version
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Most of the tests' time is compiling, and these flags cut it by over a third. `.ci/run` sets the variable to nothing
+# Most of the tests' time is compiling, and these settings cut it by half. `.ci/run` sets XLA_FLAGS to nothing
 # for the manual and the tests marked `across_versions`, so that those meet the compiler as users do.
 QUICK_COMPILER = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):  # Later releases may not know this flag, and abort on it.
     QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILER))
+if "XLA_FLAGS" not in os.environ:
+    os.environ |= {"XLA_FLAGS": " ".join(QUICK_COMPILER), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 
 # Tracing makes millions of small objects, which the collector would walk again and again.
 gc.set_threshold(100_000, 20, 100)
@@ -28,11 +29,12 @@ def precision(request):
 
 
 @pytest.fixture
-def unoptimised():
-    """For a test that compiles much and runs little: it halves the compiling, and slows the running."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
+def optimised():
+    """For a test that runs for longer than it compiles."""
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture

@@ -56,3 +56,23 @@ def observed_walks(steps):
 
     process = jx.Process(step, {"x": np.zeros(2), "fit": 0.0}, steps, noise=jx.Normal(np.zeros(2), 1), args=(seen,))
     return jx.Expectation(lambda state: state["fit"], process, log=True), law.logpdf(seen)
+
+
+def observed_counts(steps):
+    """The likelihood of counts whose log rate wanders far, and its logarithm, by a filter on a grid."""
+    rng, level, seen = np.random.default_rng(0), 0.0, []
+    for _ in range(steps):
+        level = 0.97 * level + 0.4 * rng.standard_normal()
+        seen.append(rng.poisson(np.exp(level)))
+    grid, exact = np.linspace(-10, 10, 801), 0.0
+    kernel, belief = 0.025 * stats.norm.pdf(grid, 0.97 * grid[:, None], 0.4), 1.0 * (grid == 0)
+    for count in seen:
+        belief = belief @ kernel * np.exp(count * grid - np.exp(grid))
+        exact, belief = exact + np.log(belief.sum()), belief / belief.sum()
+
+    def step(state, z, t, seen):
+        level = 0.97 * state[0] + 0.4 * z
+        return level, state[1] + seen[t] * level - jnp.exp(level)
+
+    process = jx.Process(step, (0.0, 0.0), steps, args=(np.array(seen, float),))
+    return jx.Expectation(lambda state: state[1], process, log=True), exact

@@ -44,6 +44,7 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.across_versions
+@pytest.mark.usefixtures("optimised")
 def test_main_job(capsys):
     main([])
     rows = {line[:16].strip(): numbers(line[16:]) for line in capsys.readouterr().out.splitlines()}

@@ -127,6 +127,7 @@ def test_memory_does_not_grow_with_the_work(key):
     assert run.lower(key).compile().memory_analysis().temp_size_in_bytes < 50e6
 
 
+@pytest.mark.usefixtures("optimised")
 def test_counts_past_two_to_the_31(key):
     n = 2**31 + 2**17
     result = jx.estimate(key, jx.Probability(identity, jx.Uniform(0, 1), 0.75), n=n)

@@ -29,7 +29,6 @@ def test_replicates_are_all_counted(ax, key):
     assert sum(bar.get_height() for bar in ax.patches) == 500
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_history_and_grid(ax, key):
     tuned = jx.tune(key, BUMPS.problem, steps=5)
     np.testing.assert_array_equal(jx.plot.history(tuned, ax=ax).lines[0].get_ydata(), tuned.history.relative_variance)

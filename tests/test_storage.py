@@ -24,7 +24,6 @@ def recorded_noise(seed, indices, width, _):
 
 
 @pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-@pytest.mark.usefixtures("unoptimised")
 def test_file_of_each_version_opens_whole(version, key, monkeypatch):
     """Its draws for key 0, from `recorded_noise`, were stored when it was written."""
     monkeypatch.setattr(noise, "independent", recorded_noise)

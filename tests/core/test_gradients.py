@@ -41,7 +41,6 @@ def test_delta_of_the_asian_call_agrees_with_finite_differences(key):
     assert jax.grad(price)(50.0) == approx((price(50.1) - price(49.9)) / 0.2, rel=2e-3)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_limits_of_a_box_and_of_a_target(key):
     def both(low, high):
         integral = jx.estimate(key, jx.Integral(square, low, high), jx.Normal(2, 1), n=2**16, points="sobol")
@@ -53,7 +52,6 @@ def test_limits_of_a_box_and_of_a_target(key):
     np.testing.assert_allclose(slopes, [[-1, 0.5, -math.exp(-1)], [9, 0.5, 0]], rtol=0.03)
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_self_normalised_value_and_constant(key):
     def both(precision):
         target = jx.Unnormalized(lambda x, p: -p * x**2 / 2, 0.0, args=(precision,))

@@ -51,7 +51,6 @@ def test_impossible_event_in_tune(key):
     ],
     ids=["value", "score"],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_values_that_are_not_finite_are_counted(problem, key):
     with pytest.warns(ReliabilityWarning, match=r"\d+ values were not finite") as caught:
         result = jx.estimate(key, problem, n=10_000, chunk_size=2500)
@@ -83,7 +82,6 @@ def test_equal_laws_through_different_formulas_raise_no_alarm(key):
     ],
     ids=["half-line", "gap", "unnormalised", "discrete"],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_support_not_covered(target, proposal, key):
     with pytest.warns(ReliabilityWarning, match="does not cover the target's support"):
         assert jx.estimate(key, jx.Expectation(square, target), proposal, n=1000).status == Status.SUPPORT_NOT_COVERED

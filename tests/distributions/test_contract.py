@@ -147,7 +147,6 @@ def lattice(name):
 
 
 @each_law
-@pytest.mark.usefixtures("unoptimised")
 def test_density_integrates_to_one_and_draws_follow_it(name, key):
     law, flat, mass = lattice(name)
     assert mass.sum() == approx(1, abs=3e-4)
@@ -178,7 +177,6 @@ def test_density_agrees_with_scipy(name, precision):
 
 
 @each_law
-@pytest.mark.usefixtures("unoptimised")
 def test_survives_jit_vmap_and_grad(name, key):
     law = LAWS[name][0]()
     x = jax.tree.map(lambda leaf: leaf[:3], law.sample(key, (50_000,)))
@@ -199,6 +197,7 @@ def test_saved_law_gives_the_same_draws(name, key, tmp_path):
     )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_point_sets_follow_every_law_without_a_closed_quantile(key):
     laws = {
         "gamma": (jx.Gamma([0.2, 3, 500], 2), stats.gamma([0.2, 3, 500], scale=0.5)),
@@ -257,7 +256,6 @@ def test_truncation_far_in_a_tail(key):
     assert stats.kstest(draws, stats.truncnorm(20, np.inf).cdf).pvalue > 1e-3
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_dirichlet_draws_follow_its_density(key):
     a, wider = np.array([0.7, 2, 5]), jx.Dirichlet([0.5, 1, 2])
     x = stats.dirichlet(a).rvs(5, random_state=0)

@@ -36,7 +36,6 @@ EXPONENTIALS = {
 
 
 @pytest.mark.parametrize("library", NORMALS)
-@pytest.mark.usefixtures("unoptimised")
 def test_as_target_and_proposal(library, key):
     target, proposal = (NORMALS[library](jnp.full(2, loc), jnp.ones(2)) for loc in (0.0, 2.0))
     result = jx.estimate(key, jx.Probability(jnp.sum, target, 4), jx.Defensive(proposal, target), n=20_000)
@@ -44,7 +43,6 @@ def test_as_target_and_proposal(library, key):
 
 
 @pytest.mark.parametrize("library", EXPONENTIALS)
-@pytest.mark.usefixtures("unoptimised")
 def test_no_density_outside_the_support(library, key):
     assert_estimates(
         jx.estimate(key, jx.Expectation(identity, EXPONENTIALS[library]()), jx.Normal(1, 3), n=100_000),

@@ -85,7 +85,6 @@ def mixed_and_transformed():
     ],
     ids=["numpyro", "distrax", "tfp", "mixed and transformed"],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_total_mass(laws, least):
     masses = {}
     for name, law in laws():

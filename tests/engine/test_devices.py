@@ -65,7 +65,6 @@ def test_steering_lowers_for_cuda(key, monkeypatch):
     assert "callback" not in jax.export.export(run, platforms=["cuda"])(key).mlir_module()
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_progress_changes_no_result(key, capsys):
     example = jx.gallery.get("tail-4")
     for verb, options in ((jx.replicate, {"n": 2000, "replicates": 1009}), (jx.tune, {"steps": 100})):

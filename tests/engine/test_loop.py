@@ -50,7 +50,6 @@ def test_shifting_a_log_density_changes_nothing(key, precision):
 
 
 @pytest.mark.parametrize(("points", "normalized"), [("iid", True), ("iid", False), ("sobol", True)])
-@pytest.mark.usefixtures("unoptimised")
 def test_chunk_size_changes_nothing(points, normalized, key):
     target = jx.Normal(*TARGET) if normalized else jx.Unnormalized(jx.Normal(*TARGET).log_prob, [0, 0])
     proposal = jx.Defensive(jx.Normal(*PROPOSAL), jx.Normal(*TARGET))
@@ -74,7 +73,6 @@ def test_adding_an_output_changes_no_other(key):
 
 
 @pytest.mark.parametrize("points", ["iid", "sobol"])
-@pytest.mark.usefixtures("unoptimised")
 def test_a_replicate_is_an_estimate_with_a_folded_key(points, key):
     problem, proposal = jx.Expectation(wavy, jx.Normal(*TARGET)), jx.Normal(*PROPOSAL)
     runs = jx.replicate(key, problem, proposal, n=5000, replicates=521, points=points)
@@ -92,7 +90,6 @@ def test_legacy_and_typed_keys_agree_and_other_generators_work():
     assert typed.value == legacy.value and abs(other.value - 0.5) < 5 * other.stderr < 0.05
 
 
-@pytest.mark.usefixtures("unoptimised")
 @pytest.mark.filterwarnings("ignore:not converged")
 def test_tuning_and_estimation_share_no_draws(key):
     seen = []

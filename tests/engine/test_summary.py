@@ -62,6 +62,7 @@ def test_outputs_of_very_different_sizes(key):
     assert_estimates(result, np.array([1, 1e30]), 1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_large_array_output(key):
     scales = np.outer(np.arange(1.0, 501), np.arange(1.0, 501))
     assert_estimates(jx.estimate(key, jx.Integral(lambda x: x * scales, 0, 1), n=400), scales / 2, 0.04)
@@ -89,6 +90,7 @@ def test_mixture_with_a_weight_of_zero():
 
 
 @pytest.mark.parametrize("steps", [5, 60])
+@pytest.mark.usefixtures("optimised")
 def test_vegas_on_a_thin_sliver_is_right_or_flagged(steps):
     problem, start = jx.Integral(lambda x: x < 3e-4, 0, 1), jx.Vegas(0, 1)
 

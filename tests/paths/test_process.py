@@ -15,6 +15,7 @@ def tilt(theta, x, t):
 
 
 @pytest.mark.across_versions
+@pytest.mark.usefixtures("optimised")
 def test_untrained_control_is_plain_simulation(key):
     noise = jx.Joint({"count": stats.poisson(2), "size": jx.Mixture([jx.Normal(0, 1), jx.Normal(3, 1)])})
     process = jx.Process(lambda x, z, t, a: x + a * z["count"] * z["size"] + t, 0.0, 5, noise=noise, args=(2.0,))

@@ -185,6 +185,13 @@ def test_a_thin_search_is_right_or_flagged(name, budget):
         assert not result.ok or abs(result.value - example.exact) < 5 * result.stderr
 
 
+@pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
+def test_a_thin_search_along_a_long_curved_edge_is_right_or_flagged():
+    problem, exact = jx.Probability(jnp.sum, jx.Exponential(np.ones(4)), 30), stats.gamma.sf(30, 4)
+    results = [jx.solve(jax.random.key(seed), problem, budget=4000) for seed in range(12)]
+    assert all(not result.ok or abs(result.value - exact) < 3 * result.stderr for result in results)
+
+
 def test_a_loose_tolerance_costs_little_unless_the_problem_is_hard(key):
     easy, hard = (jx.solve(key, gallery.get(name).problem, rtol=0.05) for name in ("RP107", "rosenbrock-9"))
     assert_estimates(easy, gallery.get("RP107").exact, 0.05)

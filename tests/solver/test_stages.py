@@ -74,6 +74,7 @@ def test_an_estimate_spends_what_is_left_on_the_choice():
     assert abs(fields["value"] - 4 * math.pi) < 5 * fields["stderr"] < 0.01 and 0 <= task.budget.left < 5000
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_long_run_goes_through_the_engine_and_gives_the_same_answer(key, monkeypatch):
     calls, group = [], groups._group
     monkeypatch.setattr(groups, "_group", lambda *args, **options: calls.append(options) or group(*args, **options))

@@ -17,6 +17,7 @@ def test_lepages_rule(precision):
     np.testing.assert_array_equal(refined_edges(edges, jnp.zeros(4)), edges)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_vegas_plus_beats_its_grid_alone(key):
     example = gallery.get("peak-4")
     grid = jx.tune(key, example.problem, steps=10).proposal

@@ -82,6 +82,7 @@ def test_tune_takes_the_users_objective(key):
     assert tuned.proposal.loc == approx(4.12, abs=0.05)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_reverse_divergence_fits_a_wide_regression(key):
     example, start = jx.gallery.get("regression-200"), jx.MultivariateNormal(0, np.eye(200))
     tuned = jx.tune(key, example.problem, start, objective="reverse_kl", n=300)

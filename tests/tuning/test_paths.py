@@ -13,6 +13,7 @@ from jaxis.tuning.paths import trails
 
 
 @pytest.mark.filterwarnings("ignore:.*replicates were flagged")
+@pytest.mark.usefixtures("optimised")
 def test_tuned_intervals_cover_both_branches_and_it_can_be_saved(key, tmp_path):
     problem, exact = processes.two_sided(30, 5.0)
     tuned = jx.tune(key, problem, steps=50)
@@ -31,6 +32,7 @@ def test_cells_end_where_the_outcome_changes():
         assert control.stepped == 1 and np.abs(stats.norm.cdf(control.cuts) - edge).min() < 1e-6
 
 
+@pytest.mark.usefixtures("optimised")
 def test_solve_with_few_outcomes_and_a_far_limit_on_the_steps(key):
     problem, exact = processes.gamblers_ruin(0.23, 20)
     result = jx.solve(key, problem, budget=30_000)
@@ -49,6 +51,13 @@ def test_a_likelihood_gets_a_table(key):
     problem, exact = processes.observed_walks(60)
     result = jx.estimate(key, problem, jx.tune(key, problem, steps=5, n=300).proposal, n=1000)
     assert abs(result.log_value - exact) < 5 * result.rel_stderr < 0.005
+
+
+def test_a_table_that_overshoots_is_taken_back(key):
+    problem, exact = processes.observed_counts(200)
+    tuned = jx.tune(key, problem, steps=30, n=300)
+    result = jx.estimate(key, problem, tuned.proposal, n=4000)
+    assert tuned.ok and abs(result.log_value - exact) < 5 * result.rel_stderr < 0.2
 
 
 def test_a_control_of_the_users_with_their_optimiser(key, monkeypatch):

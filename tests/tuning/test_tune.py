@@ -67,7 +67,6 @@ def test_gallery_problems_reach_their_variances(name, most, key):
 
 
 @pytest.mark.parametrize("family", ["half-normal", "exponential", "beta"])
-@pytest.mark.usefixtures("unoptimised")
 def test_the_matching_family_has_no_variance(family, key):
     example = gallery.get(f"constant-{family}")
     result = jx.estimate(key, example.problem, jx.tune(key, example.problem, example.start).proposal, n=10_000)
@@ -86,7 +85,6 @@ def test_discrete_posterior(key):
     assert abs(result.log_normalizer - example.log_normalizer) < 5 * result.log_normalizer_stderr < 0.05
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_kl_recovers_the_target_in_every_family(key):
     cov = np.array([[2, 1.2], [1.2, 1]])
     target = jx.Joint(
@@ -114,7 +112,6 @@ def test_kl_recovers_the_target_in_every_family(key):
     [optax.lbfgs(), optax.sgd(0.1), optax.chain(optax.clip(1.0), optax.adamw(0.05)), optax.contrib.sophia(0.05)],
     ids=["lbfgs", "sgd", "chain", "sophia"],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_optax_optimisers(optimizer, key):
     assert tail_variance(jx.tune(key, TAIL.problem, Z, optimizer=optimizer, steps=300, freeze="scale").proposal) <= 4.55
 
@@ -156,7 +153,7 @@ def test_family_of_the_users_own(key):
     assert tuned.parameters["log_scale"] == 0 and tail_variance(tuned.build(tuned.parameters)) <= 4.55
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("optimised")
 def test_kl_recovers_counts_fractions_and_a_copula(key):
     def laws(a, b):
         pair = jx.GaussianCopula([jx.Weibull(1 + a, 1 + b), jx.Pareto(2 + a, 1)], 0.2 * a)

@@ -54,6 +54,7 @@ def test_a_run_that_loses_ground_returns_its_start(key):
     assert tuned.proposal.loc == approx(4.1, abs=0.1)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_full_covariance_in_100_dimensions(key):
     problem = jx.Probability(lambda x: x.sum() / 10, jx.Normal(np.zeros(100), 1), 3)
     tuned = jx.tune(key, problem, jx.MultivariateNormal(0, np.eye(100)))

@@ -17,6 +17,7 @@ def chains(rng, memory, shape):
 
 
 @pytest.mark.parametrize(("memory", "count", "length"), [(0, 4, 500), (0.9, 1, 4000), (0.99, 16, 4000)])
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover(memory, count, length):
     x = chains(np.random.default_rng(0), memory, (400, count, length)).reshape(400, -1)
     result = jax.vmap(lambda x: jx.WeightedSample(x, 0.3 * x, chains=count).mean())(x.astype(np.float32))

@@ -21,7 +21,6 @@ def pareto_logs(count):
         (np.linspace(-10, -1, 901), -0.590357, None),
     ],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_pareto_fit_matches_reference_values(logs, k, ess, precision):
     sample, tolerance = jx.WeightedSample(logs, logs), 1e-5 if precision == "float64" else 1e-3
     assert sample.khat == approx(k, abs=tolerance)
