@@ -30,6 +30,8 @@ _FEWEST_STARTS = 24
 """A scout with fewer cannot show that it met every part."""
 _EFFECTIVE_SHARE = 1 / 16
 """Of a pilot run's draws. With fewer, the law does not fit, or plain points do not resolve the integrand."""
+_LINE, _MOST_CRESTS = np.linspace(-3.5, 3.5, 160), 4
+"""The grid that looks along a single axis, in units of the widest start, and the starts that it gives."""
 
 
 class Scouts(NamedTuple):
@@ -54,6 +56,19 @@ def _random_starts(rng: np.random.Generator, members: Members, count: int) -> np
     return starts if members.kind.has_slopes else np.full_like(starts, np.nan)
 
 
+def _crests(members: Members, allowance: Allowance) -> np.ndarray:
+    """Starts from a grid. On one axis that is cheap, and shows narrow peaks far out, which climbs leap over."""
+    kind, count = members.kind, members.size
+    if kind.event or kind.dimension > 1 or not kind.has_slopes or not allowance.covers(2 * count * len(_LINE)):
+        return np.zeros((count, 0, kind.dimension))
+    z = _LINE * _WIDTHS[kind.proper][1]
+    heights = members.at(np.repeat(np.arange(count), len(z)), np.tile(z, count)[:, None])[0].reshape(count, -1)
+    inner = heights[:, 1:-1]
+    crests = np.where((inner > heights[:, :-2]) & (inner >= heights[:, 2:]), inner, -np.inf)
+    highest = np.argsort(-crests, 1)[:, :_MOST_CRESTS]
+    return np.where(np.take_along_axis(crests, highest, 1) > -np.inf, z[1 + highest], np.nan)[..., None]
+
+
 def scouted(rng: np.random.Generator, members: Members, places: np.ndarray, allowance: Allowance) -> Scouts:
     family, affordable = _family(members.kind), allowance.left // members.size // _STEPS_OF_A_START[members.kind.event]
     count = int(np.clip(affordable, 1, family.SCOUT_STARTS))
@@ -74,7 +89,8 @@ def proposed(runs: Runs, scouts: Scouts, places: np.ndarray, allowance: Allowanc
     members, rng = runs
     family, everyone = _family(members.kind), np.arange(members.size)
     known, vouched = _neighbours(scouts, places)
-    parts = family.search(members, np.hstack([known, _random_starts(rng, members, family.OWN_STARTS)]), allowance)
+    starts = np.hstack([known, _crests(members, allowance), _random_starts(rng, members, family.OWN_STARTS)])
+    parts = family.search(members, starts, allowance)
     fitted = family.fitted(rng, members, parts.padded(), allowance)
     plain = family.plain(fitted)
     laws = _either(parts.counts > 0, fitted, plain)

@@ -67,6 +67,17 @@ def test_a_table_of_limits_and_resonances_to_a_tolerance_with_one_bad_row(key):
     assert len(jx.plot.sweep(table["centre"], result).lines) == 2
 
 
+@pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
+def test_a_narrow_line_far_out_on_one_axis_is_found(key):
+    def pose(centre):
+        return jx.Expectation(lambda v: 0.003 / np.pi / ((centre - v) ** 2 + 0.003**2), Z)
+
+    centres = np.linspace(-5, 5, 100)
+    result, exact = jx.sweep(key, pose, centres), special.voigt_profile(centres, 1, 0.003)
+    assert result.ok.mean() > 0.85
+    assert_members(result, exact, 0.02, np.asarray(result.ok))
+
+
 def test_posteriors_with_two_modes_give_evidences_and_means(key):
     def pose(gap):
         posterior = jx.Unnormalized(lambda x: jnp.logaddexp(-((x - gap) ** 2) / 2, -((x + gap) ** 2) / 2 - 1), 0.0)
