@@ -21,6 +21,7 @@ from jaxis.solver.runs import pilots
 from jaxis.solver.runs.pilots import Trials
 from jaxis.solver.search.found import Found
 from jaxis.solver.search.search import Hints, search
+from jaxis.solver.task import Cloud
 
 BELLS = on_whole_space(lambda x: jnp.logaddexp(-jnp.sum((x - 4) ** 2) / 2, -jnp.sum((x + 4) ** 2) / 2), 2)
 
@@ -65,6 +66,16 @@ def test_comparing_prefers_the_law_that_covers_both_modes():
     both = around(-4, 4)
     standing = standing_of(task, Found(first_aim(task.evaluator), Trials()), around(4), both)
     assert standing.best.law is both and not compare(standing).doubtful
+
+
+def test_particles_whose_integral_has_drifted_cast_doubt_only_on_a_law_that_misses_them():
+    task = task_of(BELLS, 50_000)
+    aim, z = first_aim(task.evaluator), task.rng.standard_normal((256, 2)) + task.rng.choice([-4, 4], (256, 1))
+    points = task.evaluator.points(z)
+    drifted = Cloud(points, aim.log_h(points) + math.log(256 / (100 * 4 * math.pi)))
+    found = Found(aim, Trials(), particles=drifted, log_error=0.1)
+    assert not compare(standing_of(task, found, around(-4, 4))).doubtful
+    assert compare(standing_of(task, found, around(4))).doubtful
 
 
 def test_an_estimate_spends_what_is_left_on_the_choice():

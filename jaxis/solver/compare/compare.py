@@ -19,8 +19,8 @@ _LEAST_UNSEEN = 0.005
 """Modes and branches met once are allowed this much, as they are when the searches stop."""
 _AMPLE_WALKERS = 128
 """A search by so many is trusted unless something speaks against it. A smaller one must show that it was thorough."""
-_LOOSE = 4.0
-"""With a larger relative variance, a law may lose mass in its tails, which only particles would show."""
+_LOOSE, _CLOSE = 4.0, 1.0
+"""Relative variances. Above the first, a law may lose mass in its tails, which only particles would show."""
 
 
 class Choice(NamedTuple):
@@ -46,16 +46,18 @@ def compare(standing: Standing) -> Choice:
 
 def misses_mass(standing: Standing, n: int, log_integral: float, relative_error: float) -> bool:
     """Whether a run of the best trial that gave this estimate has left out mass that matters."""
-    tolerated = _MATTERS * relative_error
+    tolerated, reach = _MATTERS * relative_error, standing.reach(standing.best.law, n)
+    # Particles that all lie where the law draws have found no more mass, however their integral has drifted.
+    covered = not reach.missing and reach.variance < _CLOSE
     return (
-        falls_short(standing, log_integral)
-        or standing.reach(standing.best.law, n).missing > tolerated
+        (not covered and falls_short(standing, log_integral))
+        or reach.missing > tolerated
         or _unseen(standing) > max(tolerated, _LEAST_UNSEEN)
     )
 
 
 def falls_short(standing: Standing, log_integral: float) -> bool:
-    """Whether an estimate is well below the particles' own, which is rough but next to unbiased."""
+    """Whether an estimate is well below the particles' own, which is rough."""
     found = standing.found
     # In a funnel the particles never settle, and their integral says nothing.
     if found.particles is None or found.has_neck:
