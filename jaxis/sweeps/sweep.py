@@ -44,7 +44,7 @@ _LEAST_SEARCH_SHARE, _MOST_SEARCH_SHARE = 0.05, 0.4
 _FEWEST_GROUPS, _MOST_GROUPS = 10, 15
 """Of any run. With 8, one member in 600 would be 5 of its errors off by chance alone."""
 _EVENT_RUN = 2 / 3
-"""An edge gains little from one longer run. So an event's takes this share, and the worst get more runs."""
+"""An edge gains little from long groups. So an event's run has many, in at most this share. The worst get more runs."""
 _RESERVE = 0.02
 """Of a budget, which repeats leave for members whose final run is flagged."""
 
@@ -128,7 +128,8 @@ class _Job(NamedTuple):
     def full(self) -> int:
         """The draws of a final run. They depend on no key, so they compile once."""
         most = self.each - self.search - 2 * self.pilot
-        most = int(_EVENT_RUN * most) if self.kind.event else most
+        if self.kind.event:
+            return _MOST_GROUPS * power_of_two_below(_EVENT_RUN * most / _MOST_GROUPS)
         group = power_of_two_below(most / _FEWEST_GROUPS)
         return min(most // group, _MOST_GROUPS) * group
 

@@ -12,15 +12,11 @@ Z = jx.Normal(0.0, 1.0)
 
 
 def assert_members(result, exact, cap, which=slice(None)):
-    """Nearly all are unflagged, and those lie within 5 reported errors, which are below the cap.
-
-    With 9 degrees of freedom, one in 1,400 lies further off by chance. So one in 200 may, by up to 8 errors.
-    """
+    """Nearly all are unflagged, and those lie within 5 reported errors, which are below the cap."""
     value, stderr, ok = (np.asarray(field)[which] for field in (result.value, result.stderr, result.ok))
     exact = np.asarray(exact)[which]
     assert ok.mean() > 0.95
-    misses = np.abs(value - exact)[ok] / stderr[ok]
-    assert np.mean(misses > 5) <= 1 / 200 and misses.max() < 8 and np.all(stderr[ok] <= cap * np.abs(exact[ok]))
+    assert np.all(np.abs(value - exact)[ok] <= 5 * stderr[ok]) and np.all(stderr[ok] <= cap * np.abs(exact[ok]))
 
 
 def series(load):
