@@ -6,7 +6,7 @@ from importlib.metadata import version
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# Most of the tests' time is compiling, and these settings cut it by half. `.ci/run` sets XLA_FLAGS to nothing
+# Most of the tests' time is compiling, and these settings shorten it. `.ci/run` sets XLA_FLAGS to nothing
 # for the manual and the tests marked `across_versions`, so that those meet the compiler as users do.
 QUICK_COMPILER = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):  # Later releases may not know this flag, and abort on it.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from jaxis.core.arrays import TINY, log_sum, shares, squared_length
+from jaxis.solver.search.design_points import APART
 from jaxis.solver.task import Allowance
 from jaxis.sweeps.found import Parts, one_by_one
 from jaxis.sweeps.laws import Faces
@@ -18,8 +19,6 @@ _MOST_STEPS, _DAMPING = 24, 0.7
 """A step along the edge is shortened so, since on a curve whole ones would circle."""
 _ARRIVED, _SAME, _STRIDE = 0.05, 0.3, 0.2
 """Distances, in deviations: of a last step; between points that count as one; and of the step that tests a face."""
-_APART = 2.0
-"""A law beyond one plane still draws near another that is closer than this."""
 _FLAT = 3e-3
 """The distance from the edge, and the turn of its normal, that count as none."""
 _DEEPEST = 11.5
@@ -66,7 +65,7 @@ def search(members: Members, starts: np.ndarray, allowance: Allowance) -> Parts:
     # A plane that few starts met hints at others that none did, unless it only touches an edge that many met.
     squares = squared_length(places)
     gaps = squares[each][..., None] + squares[:, None] - 2 * places[each] @ places.transpose(0, 2, 1)
-    nearby = np.sum(gaps < _APART**2, 2)
+    nearby = np.sum(gaps < APART**2, 2)
     return Parts(middles, log_mass, nearby, (normals[each], depths[each], steepness[each]), whole).ordered()
 
 

@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from jaxis.core.arrays import TINY, relative_weights, shares, squared_length
 from jaxis.core.climbing import Climbs, climbed
 from jaxis.core.pytree import float_type
+from jaxis.solver.estimate.final import EVENING
 from jaxis.solver.task import Allowance
 from jaxis.sweeps.found import Parts, one_by_one
 from jaxis.sweeps.laws import KNOTS, Sliced
@@ -41,8 +42,6 @@ _CORNERS, _CORNER_AXES, _OFF_AXIS = 8, 4, np.flatnonzero((abs(_SLICE) > 1.5) & (
 """So many points, a few widths out along so many axes at once, show whether h falls there as a product would."""
 _TAIL = 0.25
 """Over the root of the dimension, the tail that guards the diagonals if it does not."""
-_EVENING = 0.6
-"""Modes get draws by this power of their masses, or a light one would get too few to show its error."""
 _BROAD = 3.0
 """Plain points may do as well on a mode that takes no more than this logarithm off the chart's volume."""
 
@@ -148,7 +147,7 @@ def fitted(rng: np.random.Generator, members: Members, parts: Parts, allowance: 
         # How far h at each corner is above what it would be, were it a product.
         excess = corners - top - (slices[:, np.arange(places.shape[1]), places].T - top).sum(0)
         tails[used] = np.nan_to_num(excess, posinf=0).max(0).clip(0, 1) * _TAIL / np.sqrt(d)
-    weights = shares(_EVENING * parts.log_mass)
+    weights = shares(EVENING * parts.log_mass)
     return Sliced(weights, loc, frame, np.linalg.inv(frame), np.linalg.slogdet(frame)[1], quantiles, tails.max(1))
 
 

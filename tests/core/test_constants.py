@@ -1,7 +1,5 @@
 """`solve` traces in float64. The same NumPy arrays must serve float32 before and after that."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,10 +38,9 @@ def test_closed_over_array_serves_both_precisions(build, key):
 
 
 @pytest.mark.parametrize("build", [plain, jitted])
-def test_solve_is_in_float64_after_an_estimate_in_float32(build, key):
+def test_solve_is_in_float64_after_an_estimate_in_float32(build, key, optimised):
     problem = jx.Integral(build(np.array([1e9 + 1, -1e9])), 0, 1)
-    with warnings.catch_warnings(action="ignore"):  # In float32 it may round to zero everywhere.
-        jx.estimate(key, problem, n=100)
+    jx.estimate(key, problem, n=100)
     assert_estimates(jx.solve(key, problem, budget=4000), 0.5, 1e-3)
 
 

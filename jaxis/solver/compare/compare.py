@@ -19,8 +19,10 @@ _LEAST_UNSEEN = 0.005
 """Modes and branches met once are allowed this much, as they are when the searches stop."""
 _AMPLE_WALKERS = 128
 """A search by so many is trusted unless something speaks against it. A smaller one must show that it was thorough."""
-_LOOSE, _CLOSE = 4.0, 1.0
-"""Relative variances. Above the first, a law may lose mass in its tails, which only particles would show."""
+_LOOSE = 4.0
+"""Above this relative variance, a law may lose mass in its tails, which only particles would show."""
+_CLOSE = 1.0
+"""Particles that imply a smaller relative variance lie where the law's own draws do."""
 
 
 class Choice(NamedTuple):

@@ -21,6 +21,7 @@ from jaxis.engine.points import PointSet
 from jaxis.engine.summary import Fields
 from jaxis.problems import Probability, Quantile, Risk
 from jaxis.solver.compare.ranking import Standing
+from jaxis.solver.fit.guesses import NEAR_PERFECT
 from jaxis.solver.laws import Standard
 from jaxis.solver.runs import Trial
 from jaxis.solver.search.samples import sample_of
@@ -29,8 +30,8 @@ from jaxis.weighted.reservoir import Reservoir
 
 _GROUPS, _SMOOTH_GROUPS, _SMOOTH_GAIN = 16, 8, 8.0
 """With fewer groups, skew takes coverage down. Where Sobol points gain this much, their size matters more."""
-_NEAR_PERFECT, _EVENING = 0.03, 0.6
-"""Below this relative variance, strata get draws by this power of their shares, which costs the core a twentieth."""
+EVENING = 0.6
+"""Strata get draws by this power of their shares, so small ones show their error. It costs the core a twentieth."""
 _FAR_BELOW, _FAR_OUT = 8.0, 4.0
 """Far from the mass is this much lower in log density than any point that holds some, or so many times further out."""
 _MEASURED_DRAWS, _FEWEST_MEASURED = 256, 8
@@ -147,9 +148,9 @@ def sampled(standing: Standing, most: int) -> Run:
 
 def _allocation(trial: Trial) -> np.ndarray:
     """Each stratum's share of the draws. Once a law is near perfect, its small guards hold most of the error."""
-    if trial.evaluator.event or trial.variance > _NEAR_PERFECT:
+    if trial.evaluator.event or trial.variance > NEAR_PERFECT:
         return trial.law.shares
-    evened = trial.law.shares**_EVENING
+    evened = trial.law.shares**EVENING
     return evened / evened.sum()
 
 

@@ -24,8 +24,10 @@ _MOST_PROJECTIONS = 8
 """A start that has not settled by then is circling a curved edge."""
 _LEAST_WEIGHT, _LOG_CERTAIN = 1e-12, -1e-9
 """They keep logarithms and quantiles finite."""
-_SETTLED, _SAME, _APART = 0.15, 0.3, 2.0
-"""Distances, in deviations: of a last step; between points that count as one; of a branch from all others."""
+_SETTLED, _SAME = 0.15, 0.3
+"""Distances, in deviations: of a last step, and between points that count as one."""
+APART = 2.0
+"""A law beyond one plane still draws near another that is closer than this."""
 _LIGHTEST, _HEAVIEST = np.log(1e-5), np.log(30)
 """A plane whose mass is not within these factors of the event's says little about the event."""
 _DEEPEST = 37.0
@@ -85,7 +87,7 @@ class Tangents(NamedTuple):
 
     def _tips(self) -> np.ndarray:
         """Of pruned tangents, those with no heavier one nearby."""
-        return np.tril(self._gaps() < _APART**2, -1).sum(1) == 0
+        return np.tril(self._gaps() < APART**2, -1).sum(1) == 0
 
     @property
     def branches(self) -> bool:
@@ -94,7 +96,7 @@ class Tangents(NamedTuple):
 
     def once(self, *, with_neighbours: bool) -> float:
         """The share of the mass in planes that were met once, and are far from all others or, if so asked, straight."""
-        alone = np.sum(self._gaps() < _APART**2, 1) <= 1
+        alone = np.sum(self._gaps() < APART**2, 1) <= 1
         counted = (self.meetings == 1) & (alone | (self.straight & with_neighbours))
         return float(shares(log_ndtr(-self.depths)) @ counted)
 
