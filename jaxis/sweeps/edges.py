@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from jaxis.core.arrays import TINY, log_sum, shares, squared_length
-from jaxis.solver.search.design_points import APART
+from jaxis.solver.search.design_points import APART, SAME
 from jaxis.solver.task import Allowance
 from jaxis.sweeps.found import Parts, one_by_one
 from jaxis.sweeps.laws import Faces
@@ -17,8 +17,8 @@ SCOUT_STARTS, OWN_STARTS = 192, 4
 _MOST_PLANES = 32
 _MOST_STEPS, _DAMPING = 24, 0.7
 """A step along the edge is shortened so, since on a curve whole ones would circle."""
-_ARRIVED, _SAME, _STRIDE = 0.05, 0.3, 0.2
-"""Distances, in deviations: of a last step; between points that count as one; and of the step that tests a face."""
+_ARRIVED, _STRIDE = 0.05, 0.2
+"""Distances, in deviations: of a last step, and of the step that tests a face."""
 _FLAT = 3e-3
 """The distance from the edge, and the turn of its normal, that count as none."""
 _DEEPEST = 11.5
@@ -51,7 +51,7 @@ def search(members: Members, starts: np.ndarray, allowance: Allowance) -> Parts:
 
     def meet(which: np.ndarray, leaders: np.ndarray) -> np.ndarray:
         gaps = squared_length(places[which] - places[which, leaders, None])
-        return gaps + (depths[which] - depths[which, leaders, None]) ** 2 < _SAME**2
+        return gaps + (depths[which] - depths[which, leaders, None]) ** 2 < SAME**2
 
     log_masses = np.nan_to_num(log_ndtr(-depths), nan=-np.inf, neginf=-np.inf)
     leaders, met = one_by_one(log_masses, _MOST_PLANES, meet)

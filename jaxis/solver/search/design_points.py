@@ -24,8 +24,10 @@ _MOST_PROJECTIONS = 8
 """A start that has not settled by then is circling a curved edge."""
 _LEAST_WEIGHT, _LOG_CERTAIN = 1e-12, -1e-9
 """They keep logarithms and quantiles finite."""
-_SETTLED, _SAME = 0.15, 0.3
-"""Distances, in deviations: of a last step, and between points that count as one."""
+_SETTLED = 0.15
+"""The length of a last step, in deviations."""
+SAME = 0.3
+"""Design points that are closer than this, in deviations, count as one."""
 APART = 2.0
 """A law beyond one plane still draws near another that is closer than this."""
 _LIGHTEST, _HEAVIEST = np.log(1e-5), np.log(30)
@@ -74,7 +76,7 @@ class Tangents(NamedTuple):
         return across + (self.depths - self.depths[:, None]) ** 2
 
     def merged(self) -> "Tangents":
-        first_near = np.argmax(self._gaps() < _SAME**2, 1) if len(self.depths) else np.zeros(0, int)
+        first_near = np.argmax(self._gaps() < SAME**2, 1) if len(self.depths) else np.zeros(0, int)
         meetings = np.bincount(first_near[first_near], self.meetings, len(first_near))
         return self._replace(meetings=meetings).at(meetings > 0)
 
