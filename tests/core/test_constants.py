@@ -38,11 +38,11 @@ def test_closed_over_array_serves_both_precisions(build, key):
 
 
 @pytest.mark.parametrize("build", [plain, jitted])
-def test_solve_is_in_float64_after_an_estimate_in_float32(build, key, optimised):
-    # Unoptimised, float32 rounds this sum to zero everywhere, and the estimate is flagged.
-    problem = jx.Integral(build(np.array([1e9 + 1, -1e9])), 0, 1)
-    jx.estimate(key, problem, n=100)
-    assert_estimates(jx.solve(key, problem, budget=4000), 0.5, 1e-3)
+def test_solve_is_in_float64_after_an_estimate_in_float32(build, key):
+    # The two add up to 3, and to 2 once rounded to float32.
+    problem = jx.Integral(build(np.array([2.0**24 + 1, 2 - 2.0**24])), 0, 1)
+    assert jx.estimate(key, problem, n=1000).value < 1.25
+    assert_estimates(jx.solve(key, problem, budget=4000), 1.5, 1e-3)
 
 
 def test_function_that_fails_halfway_in_float64(key):
