@@ -7,6 +7,7 @@ from jaxis.core.arrays import TINY, relative_weights, shares, squared_length
 from jaxis.core.climbing import Climbs, climbed
 from jaxis.core.pytree import float_type
 from jaxis.solver.estimate.final import EVENING
+from jaxis.solver.search.modes import SAME_MODE
 from jaxis.solver.task import Allowance
 from jaxis.sweeps.found import Parts, one_by_one
 from jaxis.sweeps.laws import KNOTS, Sliced
@@ -25,8 +26,8 @@ _NUDGE, _LEAST_FLOATS = 0.02, 200
 """The step of a difference of slopes, in widths of the mode, and in gaps between floats."""
 _FINEST = 100
 """A mode that is fewer gaps between floats wide is left to `solve`, which works in float64."""
-_SAME_MODE, _ARRIVED = 2.0, 1.0
-"""Squared distances: from a mode to where an end's Newton step leads, and of the mode's own Newton step."""
+_ARRIVED = 1.0
+"""An end with a longer squared Newton step is not a mode."""
 _UPRIGHT = 0.02
 """With smaller correlations, the axes are the coordinates' own, along which h may be a product."""
 _PLACES = np.linspace(-1, 1, 24)
@@ -64,7 +65,7 @@ def search(members: Members, starts: np.ndarray, allowance: Allowance) -> Parts:
         valid &= squared_length(pulls[np.arange(len(which)), leaders]) < _ARRIVED
         log_mass[which] = np.where(valid, heights[which, leaders] + np.linalg.slogdet(root[which])[1], np.nan)
         offsets = (z[which] - z[which, leaders, None]) @ np.linalg.inv(root[which]).transpose(0, 2, 1)
-        return squared_length(offsets + pulls) < _SAME_MODE
+        return squared_length(offsets + pulls) < SAME_MODE
 
     merits = np.where(heights > heights.max(1, keepdims=True) - _NEGLIGIBLE, heights, -np.inf)
     leaders, met = one_by_one(merits, _MOST_MODES, meet)

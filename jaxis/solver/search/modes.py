@@ -36,7 +36,7 @@ _LAST_FEW = 0.1
 """The climbs are stopped when this share is left, since each step would still cost a whole batch."""
 _NUDGE, _LEAST_FLOATS = 1e-2, 100
 """The step of a difference of gradients, in widths of the mode, and in gaps between floats."""
-_SAME_MODE = 2.0
+SAME_MODE = 2.0
 """A climb whose Newton step would end within this squared distance of a mode is on its way there."""
 _ARRIVED = 0.05
 """A longer squared Newton step is checked, since on a curved ridge it leads nowhere."""
@@ -145,7 +145,7 @@ def _merged(
 
     def met(mode: Mode) -> Mode:
         newton = mode.law.whitened(ends.z) + ends.slope @ mode.law.lower
-        here = waiting & (squared_length(newton) < _SAME_MODE)
+        here = waiting & (squared_length(newton) < SAME_MODE)
         waiting[here] = False
         return mode._replace(meetings=mode.meetings + int(here.sum()))
 
@@ -154,7 +154,7 @@ def _merged(
     while waiting.any() and failures < _MOST_FAILURES and len(modes) < most and allowance.covers(cost):
         best = int(np.argmax(np.where(waiting, heights, -np.inf)))
         mode = _laplace(evaluator, aim, Climbs(*(field[best : best + 1] for field in ends)), widths[best])
-        if mode is not None and any(other.law.squares(mode.law.loc[None]) < _SAME_MODE for other in modes):
+        if mode is not None and any(other.law.squares(mode.law.loc[None]) < SAME_MODE for other in modes):
             mode = None
         if mode is not None:
             modes.append(met(mode))
