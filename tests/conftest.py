@@ -13,12 +13,20 @@ if version("jaxlib").startswith("0.10."):  # Later releases may not know this fl
     QUICK_COMPILER.append("--xla_cpu_use_fusion_emitters=false")
 if "XLA_FLAGS" not in os.environ:
     os.environ |= {"XLA_FLAGS": " ".join(QUICK_COMPILER), "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+# Lowering would otherwise write a traceback for each operation, which only a profiler reads.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 # Tracing makes millions of small objects, which the collector would walk again and again.
 gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+
+
+def pytest_sessionfinish():
+    """After one collection, spares pytest and Python ten more walks over everything that JAX has kept."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=["float32", "float64"])

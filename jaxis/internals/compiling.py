@@ -15,7 +15,7 @@ import jax
 
 from jaxis.core.placement import on_cpu
 from jaxis.core.pytree import Tree
-from jaxis.internals import fingerprints
+from jaxis.internals import constants, fingerprints
 from jaxis.internals.fingerprints import Fingerprints
 from jaxis.internals.transformations import under_transformation, within_a_program
 
@@ -64,13 +64,13 @@ class Program(Generic[R]):
     def __init__(self, function: Callable[..., R], *, differentiates: bool = False, **jit_arguments: Any) -> None:
         self._function, self._differentiates, self._jit_arguments = function, differentiates, jit_arguments
         self._recent: OrderedDict[tuple[object, Fingerprints], Callable[[Options], Any]] = OrderedDict()
-        self._kept = {(Program, ()): self._fresh(())}
+        self._kept = {(Program, ()): self._fresh()}
         self._dropped: weakref.WeakKeyDictionary[Any, set[Hashable]] = weakref.WeakKeyDictionary()
 
-    def _fresh(self, code: Fingerprints) -> Callable[[Options], Any]:
+    def _fresh(self) -> Callable[[Options], Any]:
         @functools.wraps(self._function)
         def own(*args: Any, **kwargs: Any) -> R:
-            with fingerprints.tracing(code):
+            with constants.evicting():
                 return self._function(*args, **kwargs)
 
         return functools.cache(
@@ -84,10 +84,10 @@ class Program(Generic[R]):
         key: Any = owner if isinstance(owner, types.FunctionType) else Program, code
         with _lock:
             if key not in self._kept and _digests(code) in self._dropped.get(key[0], ()):
-                self._kept[key] = self._fresh(code)
+                self._kept[key] = self._fresh()
             if key in self._kept:
                 return self._kept[key]
-            jitted = self._recent.pop(key) if key in self._recent else self._fresh(code)
+            jitted = self._recent.pop(key) if key in self._recent else self._fresh()
             self._recent[key] = jitted
             if len(self._recent) > _RECENT_FUNCTIONS:
                 oldest, its_code = self._recent.popitem(last=False)[0]

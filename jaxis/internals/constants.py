@@ -10,10 +10,9 @@ that callback is called early. Compiled programs are left alone. The tests notic
 
 import contextlib
 import contextvars
-import functools
 import gc
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -21,8 +20,8 @@ from jax.extend.core import array_types
 
 _CONVERTED = tuple(kind for kind in array_types if issubclass(kind, np.ndarray) and kind is not np.ndarray)
 """What JAX turns a NumPy array into while it traces."""
-_RECENT_FUNCTIONS = 128
-"""As many as `solve` keeps programs for."""
+_CACHES = [each for each in gc.get_objects() if type(each).__name__ == "WeakKeyWeakValueCache"]
+"""Found once, since a search of the heap grows slower with every program that JAX keeps."""
 _widened = contextvars.ContextVar("whether jaxis has turned float64 on", default=False)
 
 
@@ -36,15 +35,19 @@ def evict(constant: object) -> bool:
 
 
 def evict_all() -> None:
-    """Empties the cache. It searches the heap for some tens of milliseconds, so it is kept for first calls."""
-    for instance in gc.get_referrers(*_CONVERTED):
-        evict(instance)
+    """Empties the cache. Call it before user code is traced in float64, since a `jit` within keeps what it meets."""
+    for held in gc.get_referents(*_CACHES):
+        if isinstance(held, weakref.ref):
+            evict(held())
 
 
-@functools.lru_cache(_RECENT_FUNCTIONS)
-def before_widening(structure: Hashable) -> None:
-    """Before user code of this tree structure is first traced in float64, since a `jit` within keeps what it meets."""
-    evict_all()
+@contextlib.contextmanager
+def evicting() -> Iterator[None]:
+    """Around a trace of user code, which must leave none of its NumPy arrays in the cache."""
+    try:
+        yield
+    finally:
+        evict_all()
 
 
 @contextlib.contextmanager

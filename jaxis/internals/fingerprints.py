@@ -5,7 +5,6 @@ changed. So each call of a verb traces the user's code afresh, and programs are 
 """
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import weakref
@@ -51,8 +50,6 @@ class Fingerprint:
 
     digest: int
     """It outlasts this object, but may collide."""
-    converts: bool
-    """Whether any trace of it has met a NumPy array in JAX's cache. A loop's body, which JAX keeps, does so once."""
 
 
 Fingerprints = tuple[Fingerprint, ...]
@@ -92,20 +89,9 @@ def of_function(
                 "would freeze it. Make the noise an input, as a part of a jaxis.Joint target, or wrap the function in "
                 "jaxis.host_function."
             )
-        fingerprint = _known[program] = Fingerprint(hash(program), False)
+        fingerprint = _known[program] = Fingerprint(hash(program))
         _recent.append(fingerprint)
-    fingerprint.converts |= key.converts
     return fingerprint
-
-
-@contextlib.contextmanager
-def tracing(fingerprints: Fingerprints) -> Iterator[None]:
-    """Around any other trace of that code, which must leave none of its NumPy arrays in JAX's cache."""
-    try:
-        yield
-    finally:
-        if any(each.converts for each in fingerprints):
-            constants.evict_all()
 
 
 def ask_once(question: Callable[[Tree], T], tree: Tree) -> T:
@@ -115,8 +101,8 @@ def ask_once(question: Callable[[Tree], T], tree: Tree) -> T:
 
 
 @functools.lru_cache(256)
-def _answer(question: Callable[[Tree], Any], structure: Any, types: Tree, _: np.dtype, code: Fingerprints) -> Any:
-    with tracing(code):
+def _answer(question: Callable[[Tree], Any], structure: Any, types: Tree, *_: np.dtype | Fingerprints) -> Any:
+    with constants.evicting():
         return statically(question, jax.tree.unflatten(structure, types))
 
 

@@ -32,8 +32,6 @@ class Key(NamedTuple):
     """The equations, and the values of the constants."""
     objects: Hashable
     """What has no value to read: callbacks, and the tracers of an enclosing transformation."""
-    converts: bool
-    """Whether tracing it may leave NumPy arrays in JAX's cache of conversions."""
 
 
 _nested: weakref.WeakKeyDictionary[Any, Key] = weakref.WeakKeyDictionary()
@@ -60,11 +58,11 @@ class Reader:
     def __init__(self, program: Any, *, derivatives: bool = False) -> None:
         self._text: list[Hashable] = []
         self._objects: list[Hashable] = []
-        self._derivatives, self._converts = derivatives, False
+        self._derivatives = derivatives
         self.met_narrow_conversion = False
         """Whether JAX's cache held a constant in 32 bits."""
         self._read(program)
-        self.key = Key(tuple(self._text), tuple(self._objects), self._converts)
+        self.key = Key(tuple(self._text), tuple(self._objects))
 
     def _read(self, program: Any) -> None:
         for constant in getattr(program, "consts", ()):
@@ -98,7 +96,6 @@ class Reader:
         for value in equation.params.values():
             if name not in _WITH_THUNKS or isinstance(value, core.Jaxpr | core.ClosedJaxpr):
                 self._parameter(value, cached=name == "jit")
-        self._converts |= name in _WITH_RULES
         if name in _WITH_RULES and self._derivatives and (derivative := _derivative(equation)) is not None:
             self._include(Reader(derivative))
 
@@ -126,11 +123,9 @@ class Reader:
     def _add(self, key: Key) -> None:
         self._text.append(key.text)
         self._objects.append(key.objects)
-        self._converts |= key.converts
 
     def _constant(self, value: Any) -> None:
         if constants.evict(value):
-            self._converts = True
             self.met_narrow_conversion |= value.dtype in (np.float32, np.int32, np.uint32, np.complex64)
         if isinstance(value, int | float | complex):
             self._text.append(repr(value))  # Unlike the number, this tells -0.0 from 0.0, and equals itself if NaN.

@@ -99,7 +99,7 @@ class WeightedSample(Pytree):
     def _of_points(self, name: str, f: Callable[[Tree], Tree]) -> TypedFunction:
         function = TypedFunction(name, f, one_row(self.points))
         if constants.is_widened():
-            constants.before_widening(jax.tree.structure(function))
+            constants.evict_all()
         return function
 
     @property

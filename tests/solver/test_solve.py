@@ -13,7 +13,7 @@ from support import Compilations, assert_estimates, identity
 import jaxis as jx
 from jaxis import ReliabilityWarning, Status, gallery
 from jaxis.engine.hosted import batches
-from jaxis.internals import constants, fingerprints
+from jaxis.internals import fingerprints
 
 PLANE = jx.Normal([0, 0], 1)
 
@@ -212,7 +212,7 @@ def test_programs_of_old_functions_are_let_go(key):
     gone = weakref.ref(f)
     del f
     of_programs = batches.in_batches, batches.at_point, batches.survey, batches.differentiates
-    for cache in (*of_programs, fingerprints._answer, constants.before_widening):
+    for cache in (*of_programs, fingerprints._answer):
         cache.cache_clear()  # As happens once enough others have come.
     gc.collect()
     assert gone() is None

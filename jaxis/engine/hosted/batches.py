@@ -17,7 +17,7 @@ from jaxis.distributions.bounds import confine
 from jaxis.distributions.gaussian import log_standard
 from jaxis.distributions.transformed import push
 from jaxis.engine import devices, terms
-from jaxis.internals import compiling, fingerprints, jaxprs
+from jaxis.internals import compiling, constants, jaxprs
 from jaxis.internals.fingerprints import Fingerprints
 from jaxis.problems import Outcome, Problem
 
@@ -80,7 +80,7 @@ def at_point(program: Specification) -> jax.stages.Wrapped:
 
 def _at_point(program: Specification, leaves: list[jax.Array], log_factors: jax.Array | None, z: jax.Array) -> Values:
     if program.gradient is None:
-        with fingerprints.tracing(program.code):
+        with constants.evicting():
             return program.function(*jax.tree.unflatten(program.structure, leaves), z)
 
     def objective(z: jax.Array) -> tuple[jax.Array, Values]:
@@ -93,7 +93,7 @@ def _at_point(program: Specification, leaves: list[jax.Array], log_factors: jax.
         log_size = log_sizes[0] if log_factors is None else log_sum(jnp.append(log_sizes, 0) + log_factors)
         return values.log_density + log_size, values
 
-    with fingerprints.tracing(program.code):
+    with constants.evicting():
         gradient, values = jax.grad(objective, has_aux=True)(z)
     return values._replace(gradient=gradient, mark=None, x=None)
 

@@ -73,7 +73,7 @@ class Evaluator:
         self.dtype = np.dtype(float if wide else np.float32)
         self.widened = float_type() != self.dtype
         if self.widened:
-            constants.before_widening(jax.tree.structure(self._given))
+            constants.evict_all()
         with self.precision():
             self.problem = in_float64(self._given) if self.widened else self._given
             transform = self._transform_of(self.problem)
