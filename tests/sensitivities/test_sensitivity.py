@@ -111,6 +111,7 @@ def test_a_black_box_in_its_threshold_is_not_called_again(key):
     assert sum(calls) <= result.evaluations + 4
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_process_with_an_early_end(key):
     def pose(p):
         walk = jx.Process(
