@@ -22,6 +22,11 @@ from jaxis.proposals.tilted import BINS, spread
 
 _BESIDE, _SHOULDER = 0.5, 0.15
 """A cut may be misplaced. So the bin beside it keeps this share of its height, and that share of draws is spread."""
+_MANY_PARTS = 8
+"""A lower bin gives the weights a heavy tail, since each part that fails in it raises a weight by the same factor.
+
+With more parts than this, though, it must be lower, or it would waste most draws.
+"""
 _FLOOR = 1e-30
 """Keeps the logarithm of a chance finite."""
 _FEWEST_POINTS = 10
@@ -122,7 +127,8 @@ def _steps(reach: float, beyond: np.ndarray, chances: np.ndarray, parts: np.ndar
     standard = masses(np.array(reach), BINS)[1]
     far, near = (standard * side / (side @ standard)[:, None] for side in (beyond, ~beyond))
     ratios = (chances[:, None] * far + (1 - chances[:, None]) * near) / standard
-    stepped = standard * np.maximum(ratios, _BESIDE / parts**0.5 * maximum_filter1d(ratios, 3))
+    beside = _BESIDE * np.minimum(_MANY_PARTS / parts, 1) ** 0.5
+    stepped = standard * np.maximum(ratios, beside * maximum_filter1d(ratios, 3))
     return spread(stepped / stepped.sum(1, keepdims=True), np.array(reach), _SHOULDER / parts) + _FLOOR
 
 

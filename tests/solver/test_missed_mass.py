@@ -39,8 +39,12 @@ def test_the_answer_does_not_depend_on_units_on_an_increasing_function_or_on_the
 def test_a_tolerance_pays_for_the_search_and_the_report_lists_the_failure_modes(key):
     result = jx.solve(key, system(np.array([1e-2, 1e2, 1, 10])), rtol=0.02)
     assert_estimates(result, EXACT, 0.025)
-    modes = result.report().failure_modes[:4]
-    np.testing.assert_allclose([mode.share for mode in modes], np.sort(CHANCES / EXACT)[::-1], atol=0.04)
+    modes = result.report().failure_modes
+    # The 56 cut sets of three parts in eight may be listed in several groups.
+    names = [f"x['loads'][{i}]" for i in range(8)] + [f"x['parts'][{i}]" for i in range(9)]
+    ways = dict(zip(names, np.repeat(range(4), [6, 2, 8, 1]), strict=True))
+    shares = np.bincount([ways[mode.inputs[0][0]] for mode in modes], [mode.share for mode in modes])
+    np.testing.assert_allclose(shares, CHANCES / EXACT, atol=0.04)
     assert [name for name, _ in modes[3].inputs] == ["x['parts'][8]"] and str(modes[0]) in result.report()
 
 
@@ -60,6 +64,21 @@ def test_single_inputs_that_the_random_rounds_overlook_are_found(monkeypatch):
     with np.errstate(all="ignore"):  # As within `solve`.
         missed = missed_mass.MissedMassSearch(np.random.default_rng(0), known, allowance, 0.01).run()
     assert missed.settled and len(missed.modes.shares) == 5 and abs(missed.share - 5 / 6) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_inputs_that_a_poor_proposal_moves_by_chance_do_not_hide_a_cut_set(seed):
+    chances = np.array([stats.norm.sf(4.6), stats.binom.sf(7, 30, stats.norm.sf(1.8)), stats.norm.sf(2.3) ** 3])
+
+    def evaluate(z):
+        fails = (z[:, :40].sum(1) > 4.6 * 40**0.5) | (np.sum(z[:, 40:70] > 1.8, 1) > 7) | (z[:, 70:].min(1) > 2.3)
+        return np.where(fails, 0, -np.inf), lambda: np.full(len(z), -np.inf)
+
+    known = missed_mass.Coverage(evaluate, np.log(chances.sum() / 10), np.ones(73, bool), log_top=0.0)
+    allowance = Allowance(Budget(10**5, lambda _: None), 0, 10**5)
+    with np.errstate(all="ignore"):
+        modes = missed_mass.MissedMassSearch(np.random.default_rng(seed), known, allowance, 0.01).run().modes
+    assert np.any(modes.inputs[:, 70:].all(1) & (modes.inputs.sum(1) < 10))
 
 
 def test_a_budget_that_cannot_afford_the_search_is_flagged(key):

@@ -30,6 +30,11 @@ _PROBES, _CHANCE = 2048, 12.0
 """Draws of a proposal show which inputs it moves: those whose log likelihood ratio is above the second."""
 _PILOT_PER_MODE, _SHORTEST_PILOT, _LONGEST_PILOT = 32, 1024, 4096
 """The draws that weigh the modes against the earlier proposal."""
+_MOST_PILOTS, _POLISHED, _FURTHER_SHARE = 3, 0.1, 0.1
+"""One refit leaves a mode with inputs that it moves by chance, and so with rare large weights.
+
+More follow, down to that relative variance, if each takes at most that share of what is left.
+"""
 
 
 def has_normal_target(task: Task) -> bool:
@@ -75,12 +80,21 @@ def cover(ranking: Ranking) -> Ranking:
     modes = missed.modes if frame is None else Coloured(missed.modes, frame)
     mixed = WithFailureModes(modes, proposal, np.array([missed.weight, 1 - missed.weight]))
     n = np.clip(_PILOT_PER_MODE * len(missed.modes.shares), _SHORTEST_PILOT, _LONGEST_PILOT)
-    # The earlier candidates are known to miss mass, so none of them may be chosen.
-    candidates = pilots.polish(
-        task, found.optimal, mixed, ranking.candidates._replace(each=()), min(n, budget.left // 4)
-    )
     complete = found.complete or (missed.settled and task.evaluator.event)
-    return Ranking(task, found._replace(complete=complete, unseen_branches=0), candidates)
+    found = found._replace(complete=complete, unseen_branches=0)
+    return _polish(Ranking(task, found, ranking.candidates), mixed, int(n))
+
+
+def _polish(ranking: Ranking, proposal: Proposal, n: int) -> Ranking:
+    """By pilot runs of `n` or more. The earlier candidates are known to miss mass, so none of them may be chosen."""
+    task, optimal = ranking.task, ranking.found.optimal
+    for _ in range(_MOST_PILOTS):
+        earlier = ranking.candidates._replace(each=())
+        ranking = ranking.after(pilots.polish(task, optimal, proposal, earlier, min(n, task.budget.left // 4)))
+        proposal, n = ranking.best.proposal, max(n, task.pilot_draws)
+        if ranking.suffices or ranking.variance_of_best < _POLISHED or n > _FURTHER_SHARE * task.budget.left:
+            break
+    return ranking
 
 
 def _coverage(ranking: Ranking, proposal: Proposal, frame: Gaussian | None) -> Coverage:

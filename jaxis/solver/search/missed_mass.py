@@ -28,8 +28,10 @@ _SHORT_ROUND, _FEW_HITS = 512, 16
 """The draws of a short round, and the hits that it reduces."""
 _FREE_DRAWS, _KNOWN_HITS = 1 / 8, 1 / 4
 """Of a round: the draws that may fall anywhere, and the most hits that may be of known modes."""
-_SPARED = {False: (-0.5, 2.5), True: (-2, 1)}
-"""The range of the share of known inputs that a draw leaves alone, by whether all inputs are known."""
+_SPARED = (-0.5, 2.5), (-2, 1)
+"""The range of the share of known inputs that a draw leaves alone; and the same if all inputs are known."""
+_HEEDS_PROPOSAL = 0.5
+"""The share of draws that take the inputs that the proposal moves as known."""
 _CANDIDATES = 6
 """For each draw of a round. Those that are known to hit cost no evaluation."""
 _DEEPEST = 36.0
@@ -95,11 +97,10 @@ class MissedMassSearch:
         self.error = float(np.fmin(error, _WORST_ERROR))
         self.log_least = math.log(max(self.error, LEAST_THAT_MATTERS))
         log_probability = 0.0 if known.log_top is None else known.log_integral - known.log_top
-        self.involved, self.largest = (
-            known.involved.copy(),
-            float(cut_sets.largest_magnitude(np.array(log_probability))),
-        )
+        self.largest = float(cut_sets.largest_magnitude(np.array(log_probability)))
         self.dimension = len(known.involved)
+        self.involved = np.zeros(self.dimension, bool)
+        """The inputs of the cut sets and the modes that the search itself has found."""
         self.seen: list[tuple[np.ndarray, np.ndarray]] = []
         """The inputs and the signed cuts of each minimal cut set so far."""
         self.modes: FailureModes | None = None
@@ -195,8 +196,11 @@ class MissedMassSearch:
     def _draw_elsewhere(self, count: int) -> np.ndarray:
         """Up to so many wide draws that keep clear of the known modes, which would hide others."""
         rng, (z, normals) = self.rng, self._draw_wide(count)
-        spared = rng.uniform(*_SPARED[bool(self.involved.all())], (count, 1))
-        z = np.where(self.involved & (rng.random(z.shape) < spared), normals, z)
+        # A poor proposal moves inputs by chance, and to spare those would hide their modes. So some draws ignore it.
+        heeds_proposal = rng.random((count, 1)) < (_HEEDS_PROPOSAL if self.involved.any() else 1)
+        known = self.involved | (self.known.involved & heeds_proposal)
+        spared = rng.uniform(*np.array(_SPARED)[known.all(1).astype(int)].T)[:, None]
+        z = np.where(known & (rng.random(z.shape) < spared), normals, z)
         is_new = np.any(z != normals, 1)
         if self.known.log_top is None or self.log_total == -np.inf:
             return z[is_new]
@@ -216,7 +220,7 @@ class MissedMassSearch:
         log_f = self._level(z)
         hits = log_f > self.log_total + self.known.log_reach
         seem_missed = hits & (log_f > self._screen(z) + self.known.log_reach)
-        unrelated = abs(z * self.involved).max(1) < abs(z).max(1)
+        unrelated = abs(z * (self.involved | self.known.involved)).max(1) < abs(z).max(1)
         new = np.flatnonzero(seem_missed)
         new = new[np.argsort(self.rng.random(len(new)) - unrelated[new] / 2)]
         old = np.flatnonzero(hits & ~seem_missed)[: int(_KNOWN_HITS * most)]
