@@ -94,8 +94,10 @@ def is_broad(parts: Regions) -> np.ndarray:
     return (log_sum(parts.log_mass) > _BROAD) | (parts.counts == 0)
 
 
-def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: Allowance) -> HalfSpaces:
-    """For the members that have parts."""
+def fit(
+    rng: np.random.Generator, members: Members, parts: Regions, allowance: Allowance
+) -> tuple[HalfSpaces, np.ndarray]:
+    """For the members that have parts; and whether each reaches all its mass, as half-spaces always do."""
     log_mass, used, (normals, betas, gradient_norms) = parts.log_mass, parts.log_mass > -np.inf, parts.shape
     normals = np.where(used[..., None], normals, np.eye(members.kind.dimension)[0])
     betas, gradient_norms = np.where(used, betas, 1), np.where(used, gradient_norms, 1)
@@ -107,7 +109,8 @@ def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: A
     cuts = np.clip(betas[..., None] + units[..., None] * _OFFSETS, -_MAX_BETA, _MAX_BETA)
     within = softmax(log_ndtr(-cuts) + np.log(np.diff(ratios, prepend=0))[:, None]) + _DEFENSIVE
     weights = softmax(log_mass)[..., None] * within / within.sum(-1, keepdims=True)
-    return HalfSpaces._make(normals=normals, cuts=cuts, weights=weights.reshape(len(cuts), -1))
+    fitted = HalfSpaces._make(normals=normals, cuts=cuts, weights=weights.reshape(len(cuts), -1))
+    return fitted, np.ones(len(cuts), bool)
 
 
 def _probe_surface(

@@ -42,6 +42,8 @@ _BESIDE, _DEFENSIVE = 0.05, 0.02
 """A segment keeps the first share of its neighbour's mass, since an edge may move. Cauchy tails get the second."""
 _LEAST_REACH, _FAINT = 5.0, 1e-10
 """Those reach past so many widths only while h keeps this much of its greatest value. Further out it may overflow."""
+_MOST_AT_ENDS = 3e-4
+"""A Cauchy density has a quarter of this share at a slice's ends. A slower tail has mass that no run would draw."""
 _CORNERS, _CORNER_AXES, _OFF_AXIS = 8, 4, np.flatnonzero((abs(_SLICE) > 1.5) & (abs(_SLICE) < 5))
 """So many points, a few widths out along so many axes at once, show whether h falls there as a product would."""
 _TAIL = 0.25
@@ -130,11 +132,13 @@ def is_broad(parts: Regions) -> np.ndarray:
     return np.all((narrowing < _BROAD) | (parts.log_mass == -np.inf), 1)
 
 
-def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: Allowance) -> Sliced:
+def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: Allowance) -> tuple[Sliced, np.ndarray]:
+    """With whether some part of each member reaches the end of its mass. A narrow part's slices may end within it."""
     used, d = parts.log_mass > -np.inf, members.kind.dimension
     loc, frame = np.where(used[..., None], parts.z, 0), np.where(used[..., None, None], parts.shape[0], np.eye(d))
     quantiles, tails = np.zeros((*used.shape, min(d, _MOST_SLICED), len(KNOTS))) + KNOTS, np.zeros(used.shape)
     axes = min(quantiles.shape[2], (allowance.left // max(used.sum(), 1) - _CORNERS - 1) // len(_SLICE))
+    reaches = used.copy()
 
     def log_h_at(y: np.ndarray) -> np.ndarray:
         """At points whose first few coordinates, in each part's own frame, are the rows of `y`."""
@@ -143,6 +147,7 @@ def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: A
 
     if axes > 0:
         slices = log_h_at(np.kron(np.eye(axes), _SLICE[:, None])).reshape(-1, axes, len(_SLICE))
+        reaches[used] = np.all(_share_at_ends(slices) < _MOST_AT_ENDS, 1)
         quantiles[used, :axes] = _quantiles(slices, _DEFENSIVE / axes)
         places = rng.choice(_OFF_AXIS, (_CORNERS, min(axes, _CORNER_AXES)))
         top, *corners = log_h_at(np.vstack([0 * places[0], _SLICE[places]])).T
@@ -150,7 +155,14 @@ def fit(rng: np.random.Generator, members: Members, parts: Regions, allowance: A
         excess = corners - top - (slices[:, np.arange(places.shape[1]), places].T - top).sum(0)
         tails[used] = np.nan_to_num(excess, posinf=0).max(0).clip(0, 1) * _TAIL / np.sqrt(d)
     weights = softmax(EVENING * parts.log_mass)
-    return Sliced(weights, loc, frame, np.linalg.inv(frame), np.linalg.slogdet(frame)[1], quantiles, tails.max(1))
+    fitted = Sliced(weights, loc, frame, np.linalg.inv(frame), np.linalg.slogdet(frame)[1], quantiles, tails.max(1))
+    return fitted, np.asarray(reaches.any(1))
+
+
+def _share_at_ends(log_h: np.ndarray) -> np.ndarray:
+    """Of each slice's mass, about what lies at its outermost points."""
+    masses = softmax(log_h + np.log(np.hypot(1, _SLICE)))
+    return masses[..., 0] + masses[..., -1]
 
 
 def _quantiles(log_h: np.ndarray, defensive: float) -> np.ndarray:

@@ -97,13 +97,13 @@ def choose_proposals(
     known, vouched = _neighbours(anchors, places)
     starts = np.hstack([known, _grid_maxima(members, allowance), _random_starts(rng, members, family.OWN_STARTS)])
     parts = family.search(members, starts, allowance)
-    fitted = family.fit(rng, members, parts.pad(), allowance)
+    fitted, reaches = family.fit(rng, members, parts.pad(), allowance)
     plain = family.plain(fitted)
     dists = _either(parts.counts > 0, fitted, plain)
     runs.compile(dists, sizes)
     pilots = runs.of(everyone, dists, pilot)
     broad = family.is_broad(parts) & members.kind.proper
-    trusted = _fits(pilots, pilot) & np.where(parts.counts > 0, parts.complete & vouched, broad)
+    trusted = _fits(pilots, pilot) & np.where(parts.counts > 0, parts.complete & vouched & reaches, broad)
 
     rivals = np.flatnonzero(broad & (parts.counts > 0))
     if len(rivals):

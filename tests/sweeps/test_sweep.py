@@ -53,6 +53,13 @@ def test_a_system_that_fails_only_when_both_parts_do(key):
     assert_members(jx.sweep(key, pose, levels), exact, 0.05)
 
 
+def test_a_slow_tail_is_not_cut_off_and_a_divergent_one_is_flagged(key):
+    powers = np.array([1, 1.1, 1.2, 1.4, 2, 2.5, 3, 4])
+    with pytest.warns(jx.ReliabilityWarning, match="1 of 8"):
+        result = jx.sweep(key, lambda power: jx.Integral(lambda x: (1 + x) ** -power, 0, np.inf), powers)
+    assert_members(result, np.append(np.inf, 1 / (powers[1:] - 1)), 0.01, slice(1, None))
+
+
 def test_a_table_of_limits_and_resonances_to_a_tolerance_with_one_bad_row(key):
     def pose(row):
         return jx.Integral(lambda x: jnp.prod(1 / ((x - row["centre"]) ** 2 + 1e-4)), jnp.zeros(2), row["top"])
