@@ -18,7 +18,7 @@ _WINDOW, _AMPLE = 2.0, 30_000
 _RUNGS, _RATIO = 5, 4.0
 """The bandwidths that are tried, each so many times narrower than the last."""
 _FEWEST_POINTS, _ERRORS = 50, 4.0
-"""A window needs so many points to overrule another, and must differ from it by so many errors."""
+"""A window needs so many effective points to overrule another, and must differ from it by so many errors."""
 _TILTS = np.linspace(8, -4, 49)
 """The range of the exponential's fall over the window."""
 
@@ -55,7 +55,8 @@ def _choose(distances: Array, weights: Array, widest: Array) -> Array:
     bandwidths = widest * _RATIO ** -np.arange(_RUNGS, dtype=distances.dtype)[:, None]
     terms = weights * _kernel(distances, weights, bandwidths, 2)
     estimates, variances = terms.sum(1), (terms**2).sum(1)
-    can_overrule = np.tri(_RUNGS, k=-1, dtype=bool).T & ((terms != 0).sum(1) >= _FEWEST_POINTS)
+    has_enough = abs(terms).sum(1) ** 2 > _FEWEST_POINTS * variances
+    can_overrule = np.tri(_RUNGS, k=-1, dtype=bool).T & has_enough
     differs = (estimates[:, None] - estimates) ** 2 > _ERRORS**2 * variances
     return bandwidths[(can_overrule & differs).any(1).argmin(), 0]
 

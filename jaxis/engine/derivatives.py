@@ -14,6 +14,7 @@ from jaxis.core import gradients
 from jaxis.core.arrays import Array, namespace, product
 from jaxis.core.pytree import Tree, float_type
 from jaxis.distributions.base import Distribution, NotInvertibleError, draws
+from jaxis.engine.balancing import PROBES
 from jaxis.internals import closures, jumps
 from jaxis.problems import Outcome, Problem
 from jaxis.processes.held import HeldProcess
@@ -23,8 +24,6 @@ from jaxis.rng.noise import Noise
 
 WIDEST = 0.8
 """The most bandwidth, in standard deviations of the inputs. Beyond, a common event's density is no polynomial."""
-_PROBES = 64
-"""The draws that measure those deviations."""
 _SECOND = (
     "an event whose score or threshold moves has no second derivative here: make the quantity a parameter of the "
     "target instead"
@@ -62,7 +61,7 @@ def input_spreads(problem: Problem, otherwise: Callable[[], Tree]) -> Tree:
     """Those of the target, or of a process's noise. `otherwise` gives points, for an unnormalised target."""
     law = problem.target.noise if isinstance(problem.target, Process) else problem.target
     points = (
-        draws(lax.stop_gradient(law), jnp.zeros(2, jnp.uint32), _PROBES)
+        draws(lax.stop_gradient(law), jnp.zeros(2, jnp.uint32), PROBES)
         if isinstance(law, Distribution)
         else otherwise()
     )
@@ -97,7 +96,7 @@ def surface_term(
     The draws run along the first axis of `noise`, and `weights` has a row for each threshold.
     """
     fixed = lax.stop_gradient(problem)
-    spreads = input_spreads(fixed, lambda: draws(proposal, jnp.zeros(2, jnp.uint32), _PROBES))
+    spreads = input_spreads(fixed, lambda: draws(proposal, jnp.zeros(2, jnp.uint32), PROBES))
 
     def score(tap: jax.Array, noise: Noise) -> jax.Array:
         return probed_score(

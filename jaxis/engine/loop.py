@@ -13,7 +13,7 @@ from jaxis.core.pytree import Tree, size
 from jaxis.diagnostics import rounding, support
 from jaxis.distributions.base import Distribution
 from jaxis.distributions.truncated import prepare_truncation
-from jaxis.engine import derivatives, moments, points, terms
+from jaxis.engine import balancing, derivatives, moments, points, terms
 from jaxis.engine.batching import LONG_RUN, Batched, even_parts
 from jaxis.engine.moments import Moments
 from jaxis.engine.points import Carry, PointSet
@@ -86,7 +86,10 @@ class Loop:
         given, impossible = proposal is not None, checks.has_nan(lax.stop_gradient((problem, proposal)))
         problem, proposal, self_normalized = match_proposal(problem, proposal)
         self.problem = problem if moving.problem and isinstance(problem, Probability) else None
-        """If its surface may move."""
+        """If its surface may move. Its margins are in like units."""
+        balanced = None
+        if self.problem is not None and balancing.needs_balancing(self.problem):
+            self.problem = balanced = balancing.balance(self.problem, balancing.measure_units(self.problem))
         self.live = proposal if moving.proposal and point_set.name == "iid" else None
         self.proposal, self.points = prepare_truncation(lax.stop_gradient(proposal)), point_set
         self.weighted = proposal is not problem.target
@@ -114,6 +117,7 @@ class Loop:
                 keep=keep or self.live is not None,
                 noise=aimed,
                 differentiable=moving.problem,
+                balanced=balanced,
             )
 
         coordinates = jnp.zeros(self.proposal._facts().width)

@@ -94,8 +94,12 @@ def draw(
     keep: bool,
     noise: Noise,
     differentiable: bool = False,
+    balanced: Problem | None = None,
 ) -> Drawn:
-    """If it is `differentiable`, so are paths, and the caller adds the derivative of an event's surface."""
+    """If it is `differentiable`, so are paths, and the caller adds the derivative of an event's surface.
+
+    The score that it gets for that is the `balanced` problem's, if there is one.
+    """
     if differentiable and isinstance(problem.target, Process):
         x, outcome = derivatives.follow_path(problem, proposal, noise)
         outcome, log_proposal = problem._decide(outcome), jnp.zeros(())
@@ -107,13 +111,14 @@ def draw(
         log_weight = jnp.where(log_weight == -jnp.inf, log_weight, log_weight - log_proposal)
     extra = None if controls is None else controls.at(x, problem, proposal, log_proposal)
     mark = mark_of(lax.stop_gradient(problem.target._bounds()), x, outcome)
+    score = (outcome if balanced is None else balanced._at(x, surface_moves=True)).score
     return Drawn(
         log_weight,
         outcome.value,
         controls=extra,
         point=x if keep else None,
         mark=mark,
-        score=outcome.score if keep or differentiable else None,
+        score=score if keep or differentiable else None,
     )
 
 

@@ -1,7 +1,7 @@
 """Checks that the score's gradient at a hit foretells whether a small step in the parameters undoes that hit.
 
-The surface's term rests on that. It fails where the score is the least of some margins in very different units: within
-the event, the steeper margin is then the least only in a layer that no draw falls in.
+The surface's term rests on that. It fails where the score is the least of some margins in very different units, and
+`engine/balancing.py` cannot reach them. The steeper is then the least only in a layer that no draw falls in.
 """
 
 from typing import NamedTuple

@@ -14,7 +14,7 @@ from jaxis.core.arrays import narrow, on_device, on_host, power_of_two_below, pr
 from jaxis.core.complexes import has_complex
 from jaxis.core.pytree import Tree, ravel, remember, size, unravel
 from jaxis.distributions.base import Distribution
-from jaxis.engine import derivatives
+from jaxis.engine import balancing, derivatives
 from jaxis.internals import jaxprs
 from jaxis.internals.compiling import Program
 from jaxis.internals.fingerprints import ask_once, unknown
@@ -67,6 +67,27 @@ def pose_at(pose: Callable[[Tree], Problem], parameters: Tree) -> Problem:
     problem = jax.tree.map(stable, _pose(pose, held), is_leaf=_is_function)
     remember(problem, pose_at, pose, parameters)
     return problem
+
+
+def balance_pose(pose: Callable[[Tree], Problem], parameters: Tree) -> tuple[Callable[[Tree], Problem], int]:
+    """With the margins of a parallel system in like units; and the evaluations that this took."""
+    given = ParameterPose("pose", pose, narrow(parameters))
+    if not ask_once(_needs_balancing, given):
+        return pose, 0
+    return Partial(_pose_in_units, pose, tuple(_measure_units(given, narrow(parameters), small=True))), balancing.PROBES
+
+
+def _needs_balancing(pose: ParameterPose) -> bool:
+    return balancing.needs_balancing(pose._run_user_code())
+
+
+@Program
+def _measure_units(pose: ParameterPose, parameters: Tree) -> list[jax.Array]:
+    return balancing.measure_units(pose(parameters))
+
+
+def _pose_in_units(pose: Callable[[Tree], Probability], units: tuple[jax.Array, ...], parameters: Tree) -> Problem:
+    return balancing.balance(pose(parameters), list(units))
 
 
 class Moves(NamedTuple):

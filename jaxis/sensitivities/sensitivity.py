@@ -26,7 +26,7 @@ from jaxis.rng import bits
 from jaxis.rng.bits import generator_of
 from jaxis.sensitivities import linearity
 from jaxis.sensitivities.estimator import Gradient, estimate_gradient
-from jaxis.sensitivities.posed import Differentiator, check_pose, pose_at, score_moves
+from jaxis.sensitivities.posed import Differentiator, balance_pose, check_pose, pose_at, score_moves
 from jaxis.solver.final_draws import FinalDraws
 from jaxis.solver.options import Options
 from jaxis.solver.solution import Solution
@@ -93,12 +93,13 @@ def sensitivity(
         raise TypeError(f"pose must be a function from the parameters to a problem, not {pose!r}")
     parameters, total = _check_parameters(parameters), check_budget(budget, tolerance)
     check_pose(pose, parameters)
+    pose, spent = balance_pose(pose, parameters)
     problem, proposal = problems.check_arguments(pose_at(pose, parameters), proposal, solving=True)
     check_start(problem, proposal)
     kept, rng = collections.deque[FinalDraws](maxlen=1), generator_of(key)
     options = Options(proposal=proposal, tolerance=tolerance, insist=budget is not None, keep=kept.append)
     for_check = linearity.cost(total) if score_moves(pose, parameters, problem) else 0
-    most, spent = total - for_check, 0
+    most = total - spent - for_check
     with np.errstate(all="ignore"):
         while True:
             own_key = bits.as_key(rng.integers(2**32, size=2, dtype=np.uint32))

@@ -52,15 +52,42 @@ def test_a_series_system_in_mixed_units(key):
     assert_gradient(jx.sensitivity(key, pose, [4.0, 4.2]), -stats.norm.pdf([4, 4.2]), 0.02)
 
 
-def test_a_parallel_system_is_right_in_like_units_and_flagged_in_mixed_ones(key):
-    def pose(p):
-        unit = jax.lax.stop_gradient(p[2])
-        return jx.Probability(lambda x: jnp.minimum(unit * (x[0] - p[0]), x[1] - p[1]), Z2)
+def parallel(levels, x):
+    return jnp.minimum(1e4 * (x[0] - levels[0]), x[1] - levels[1])
 
-    exact = -stats.norm.pdf(2) * stats.norm.sf(2) * np.array([1, 1, 0])
-    assert_gradient(jx.sensitivity(key, pose, [2.0, 2.0, 1.0]), exact, 0.15)
+
+PARALLEL_GRADIENT = -stats.norm.pdf(2) * stats.norm.sf(2) * np.ones(2)
+
+
+def test_a_parallel_system_in_mixed_units(key):
+    result = jx.sensitivity(key, lambda levels: jx.Probability(lambda x: parallel(levels, x), Z2), [2.0, 2.0])
+    assert_gradient(result, PARALLEL_GRADIENT, 0.03)
+
+
+def test_mixed_units_are_flagged_where_the_minimum_is_hidden(key):
     with pytest.warns(jx.ReliabilityWarning, match="like units"):
-        jx.sensitivity(key, pose, [2.0, 2.0, 1e4])
+        jx.sensitivity(key, lambda levels: jx.Probability(lambda x: jnp.tanh(parallel(levels, x)), Z2), [2.0, 2.0])
+
+
+def test_a_parallel_system_of_two_walks_in_mixed_units(key):
+    def pose(drifts):
+        walks = jx.Process(lambda x, z, t: x + (z + drifts) / 2, np.zeros(2), 4, noise=Z2)
+        return jx.Probability(lambda x: parallel([2, 2], x), walks)
+
+    assert_gradient(jx.sensitivity(key, pose, np.zeros(2), budget=100_000), -2 * PARALLEL_GRADIENT, 0.08)
+
+
+def test_jax_grad_of_cut_sets_in_mixed_units(key):
+    def probability(levels, key):
+        inputs = jx.Normal(np.zeros(3), 1)
+        problem = jx.Probability(lambda x: jnp.maximum(parallel(levels, x), 1e-3 * (x[2] - levels[2])), inputs)
+        return jx.estimate(key, problem, jx.Normal(np.full(3, 1.5), 1.3), n=200_000).value
+
+    levels, keys = jnp.array([2.0, 2.0, 3.0]), jax.random.split(key, 16)
+    gradients = np.asarray(jax.jit(jax.vmap(jax.grad(probability), (None, 0)))(levels, keys))
+    exact = np.append(PARALLEL_GRADIENT * stats.norm.cdf(3), -stats.norm.pdf(3) * (1 - stats.norm.sf(2) ** 2))
+    errors = gradients.std(0, ddof=1) / len(keys) ** 0.5
+    assert np.all(abs(gradients.mean(0) - exact) < 5 * errors) and np.all(errors < 0.05 * abs(exact))
 
 
 def test_a_tolerance_on_a_common_event_bounds_the_gradient_too(key):
