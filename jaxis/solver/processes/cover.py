@@ -31,8 +31,11 @@ _BLOCK_NUMBERS = 512
 """Those that stand for the noise of a long path."""
 _LEAST_SHARE = 0.05
 """Of the paths, for the control and for the failure modes."""
-_ERRORS = 3
-"""A filter's estimate must exceed the control's by so many errors of each."""
+_ERRORS = (3, 1)
+"""A run of filters must exceed the control's estimate by so many errors of each, and then a second run.
+
+A run's error is the spread of a few filters, so the first alone would reject one good control in a hundred.
+"""
 
 
 def cover(
@@ -44,7 +47,8 @@ def cover(
         return job, proposal, doubt
     if problem.log and len(on_host(pilot.fields["value"])) == 1 and job.options.uses("particle_filter"):
         filtered = job._replace(filtered=True)
-        if budget.left >= 3 * filtered.shortest and _exceeds(run_pilot(filtered, None), pilot):
+        trials = (_exceeds(run_pilot(filtered, None), pilot, errors) for errors in _ERRORS)
+        if budget.left >= (len(_ERRORS) + 1) * filtered.shortest and all(trials):
             # The paths of a filter cannot be run again one at a time, as their derivatives need.
             return (job, proposal, Status.MISSED_MASS.value) if job.options.keep else (filtered, proposal, 0)
     width = ask_once(unrolled.width_of, cast(Process, problem.target))
@@ -101,11 +105,11 @@ def _longest(process: Process, proposal: Steered, seeds: jax.Array) -> jax.Array
     return jax.vmap(proposal._on(process)._simulate)(seeds)[0].max()
 
 
-def _exceeds(run: PathRun, other: PathRun) -> bool:
+def _exceeds(run: PathRun, other: PathRun, errors: int) -> bool:
     (log_value, error), (others, others_error) = (
         on_host((each.fields["log_value"], each.fields["rel_stderr"])) for each in (run, other)
     )
-    return bool(log_value + np.log1p(-_ERRORS * error) > others + np.log1p(_ERRORS * others_error))
+    return bool(log_value + np.log1p(-errors * error) > others + np.log1p(errors * others_error))
 
 
 def _coverage(
