@@ -36,6 +36,12 @@ More of them take too many local Gaussians.
 """
 _SPACING, _NEAREST, _APART, _TRIES = 2.0, 1.7, 6.0, 8
 """In widths: to a new fit; the least along soft directions; and to another part of the ridge. Each tries so many."""
+_BACKTRACKING, _COLLAPSE = (1.0, 0.85, 0.7, 0.55), 4.0
+"""Shares of the way to a new fit. The next is tried if a fit has no soft direction, or its log mass falls by so much.
+
+Such a fit has seldom converged, and would end the chain of fits along a ridge. A step of half the way or less leaves
+the new fit's own neighbours under its parent.
+"""
 _NEGLIGIBLE = np.log(1e-5)
 """A fit with less of the heaviest one's mass gets no neighbours."""
 _MOST_FITS, _MOST_NUMBERS = 400, 2e6
@@ -76,20 +82,26 @@ def fit_local_gaussians(
     # In hundreds of dimensions, the particles that a guess comes from may have lost their way.
     starts = guess, Gaussian.upright(np.zeros(d), _FIRST_WIDTH)
     fits = [max((fit(start, np.zeros((0, d)), FIRST_STEPS) for start in starts), key=lambda local: local.log_mass)]
-    most = min(_MOST_FITS, math.ceil(_MOST_NUMBERS / d**2), most)
+    left = min(_MOST_FITS, math.ceil(_MOST_NUMBERS / d**2), most) - 1
     waiting = [(-fits[0].log_mass, 0)]
-    while waiting and len(fits) < most:
+    while waiting and left > 0:
         parent = fits[heapq.heappop(waiting)[1]]
         if not parent.log_mass > max(local.log_mass for local in fits) + _NEGLIGIBLE:
             break
         places = _neighbours(rng, parent)
         free = ~np.any([local.covers(places) for local in fits], 0)
-        while free.any() and len(fits) < most:
-            start = Gaussian(places[free.argmax()], parent.q.lower)
-            fits.append(fit(start, parent.soft @ parent.q.inverse, steps_for(d)))
-            heapq.heappush(waiting, (-fits[-1].log_mass, len(fits) - 1))
+        while free.any() and left > 0:
+            way = places[free.argmax()] - parent.q.loc
+            for share in _BACKTRACKING[:left]:
+                start = Gaussian(parent.q.loc + share * way, parent.q.lower)
+                child = fit(start, parent.soft @ parent.q.inverse, steps_for(d))
+                left -= 1
+                if len(child.soft) and child.log_mass > parent.log_mass - _COLLAPSE:
+                    break
+            heapq.heappush(waiting, (-child.log_mass, len(fits)))
+            fits.append(child)
             free[free.argmax()] = False
-            free &= ~fits[-1].covers(places)
+            free &= ~child.covers(places)
     fits = [local for local in fits if local.log_mass > -np.inf]
     if not fits:
         return None
@@ -99,7 +111,8 @@ def fit_local_gaussians(
 def _neighbours(rng: np.random.Generator, local: _Local) -> np.ndarray:
     if not 0 < len(local.soft) <= _MOST_SOFT:
         return local.soft[:0]
-    ways = rng.standard_normal((_TRIES, len(local.soft))) @ local.soft
+    tries = _TRIES if len(local.soft) > 1 else 1  # One direction has only two ways.
+    ways = rng.standard_normal((tries, len(local.soft))) @ local.soft
     ways *= _SPACING / np.linalg.norm(ways, axis=1, keepdims=True)
     return local.q.colour(np.vstack([ways, -ways]))
 

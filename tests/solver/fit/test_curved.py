@@ -24,6 +24,19 @@ def test_local_gaussians_reach_both_ends_of_a_funnel_in_any_units_and_rotation()
     assert fits.weights @ scales**2 == pytest.approx(4, rel=0.25)
 
 
+def test_a_failed_fit_seldom_ends_the_chain_along_a_ridge():
+    """The root of the chains is normal, with a mean of 1 and a scale of 0.5."""
+    log_h, guess = log_h_of(jx.gallery.get("turned-rosenbrock-5").problem), Gaussian.upright(np.zeros(5), 1.0)
+    to_root = stats.ortho_group.rvs(5, random_state=4)[0]
+
+    def reaches_both_ends(seed):
+        fits = local_gaussians.fit_local_gaussians(np.random.default_rng(seed), log_h, guess, pairs=32, most=100)
+        roots = np.array([part.loc for part in fits.parts]) @ to_root
+        return roots.min() < -0.5 and roots.max() > 2.5
+
+    assert sum(map(reaches_both_ends, range(40))) >= 33
+
+
 @pytest.mark.parametrize("name", ["brownian-32", "turned-rosenbrock-5"])
 def test_unknown_scales_and_a_rotated_ridge(name, key):
     example = jx.gallery.get(name)
