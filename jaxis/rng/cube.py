@@ -70,7 +70,7 @@ def to_far_normal(folded: Array) -> Array:
 
 @jax.custom_jvp
 def normal_beyond(log_tail: jax.Array) -> jax.Array:
-    """The z with log P(Z > z) = `log_tail`, however far out. On a CPU it is several times as fast as `ndtri`.
+    """The z with log P(Z > z) = `log_tail`, however far out. JAX's `ndtri` takes the tail itself, which underflows.
 
     Past the range of `to_normal`, it takes Newton's steps on z² + log 2πz² - 2 log R = -2 log_tail, where R is z times
     Mills's ratio.
