@@ -15,11 +15,10 @@ import chex
 import numpy as np
 
 from jaxis.algorithms import gaussian
-from jaxis.algorithms.em import Components
 from jaxis.algorithms.gaussian import Gaussian
 from jaxis.algorithms.laplace import negative_hessians
 from jaxis.algorithms.points import Differentiable
-from jaxis.core.arrays import softmax
+from jaxis.core.arrays import log_sum, softmax
 
 FIRST_STEPS, _STEPS, _DAMPING = 16, 4, 0.75
 """Newton steps for the first fit and for a neighbour. On a ridge, whole steps would swing between two widths."""
@@ -48,15 +47,28 @@ _MOST_FITS, _MOST_NUMBERS = 400, 2e6
 """Local Gaussians times the squared dimension set the time of a density."""
 
 
+class LocalGaussians(NamedTuple):
+    parts: list[Gaussian]
+    weights: np.ndarray
+    unfinished: float
+    """The weight of the fits that still lacked neighbours when no more could be made. About so much mass lies beyond."""
+
+
 class _Local(NamedTuple):
     q: Gaussian
     log_mass: float
     soft: np.ndarray
     """Rows of unit length, in the Gaussian's whitened coordinates."""
 
-    def covers(self, z: np.ndarray) -> np.ndarray:
+    def covers(self, z: np.ndarray, parent: Gaussian) -> np.ndarray:
+        """Which steps from `parent` to `z` need no fit of their own.
+
+        Where a ridge turns, the next place may seem to lie beside a fit that is in truth behind the parent.
+        """
         y = self.q.whiten(z)
-        return (np.linalg.norm(y @ self.soft.T, axis=1) < _NEAREST) & (np.linalg.norm(y, axis=1) < _APART)
+        near = (np.linalg.norm(y @ self.soft.T, axis=1) < _NEAREST) & (np.linalg.norm(y, axis=1) < _APART)
+        ahead = parent.whiten(z) @ parent.whiten(self.q.loc[None])[0] > 0
+        return near & ahead
 
 
 def steps_for(dimension: int) -> int:
@@ -71,7 +83,7 @@ def fit_local_gaussians(
     pairs: int,
     most: int = _MOST_FITS,
     epsilon: float = float(np.finfo(float).eps),
-) -> Components | None:
+) -> LocalGaussians | None:
     """Outwards from a first fit, the heaviest first, each weighted by its evidence lower bound. None if all are 0.
 
     Each Newton step takes E[∇ log h] and E[-∇² log h] from `pairs` antithetic pairs, at least one for each dimension.
@@ -83,13 +95,13 @@ def fit_local_gaussians(
     starts = guess, Gaussian.upright(np.zeros(d), _FIRST_WIDTH)
     fits = [max((fit(start, np.zeros((0, d)), FIRST_STEPS) for start in starts), key=lambda local: local.log_mass)]
     left = min(_MOST_FITS, math.ceil(_MOST_NUMBERS / d**2), most) - 1
-    waiting = [(-fits[0].log_mass, 0)]
-    while waiting and left > 0:
+    waiting, log_unfinished = [(-fits[0].log_mass, 0)], -np.inf
+    while waiting:
         parent = fits[heapq.heappop(waiting)[1]]
         if not parent.log_mass > max(local.log_mass for local in fits) + _NEGLIGIBLE:
             break
         places = _neighbours(rng, parent)
-        free = ~np.any([local.covers(places) for local in fits], 0)
+        free = ~np.any([local.covers(places, parent.q) for local in fits], 0)
         while free.any() and left > 0:
             way = places[free.argmax()] - parent.q.loc
             for share in _BACKTRACKING[:left]:
@@ -101,11 +113,15 @@ def fit_local_gaussians(
             heapq.heappush(waiting, (-child.log_mass, len(fits)))
             fits.append(child)
             free[free.argmax()] = False
-            free &= ~child.covers(places)
+            free &= ~child.covers(places, parent.q)
+        if free.any():
+            log_unfinished = np.logaddexp(log_unfinished, parent.log_mass + np.log(free.mean()))
     fits = [local for local in fits if local.log_mass > -np.inf]
     if not fits:
         return None
-    return Components([local.q for local in fits], softmax(np.array([local.log_mass for local in fits])))
+    log_masses = np.array([local.log_mass for local in fits])
+    unfinished = math.exp(log_unfinished - log_sum(log_masses))
+    return LocalGaussians([local.q for local in fits], softmax(log_masses), unfinished)
 
 
 def _neighbours(rng: np.random.Generator, local: _Local) -> np.ndarray:

@@ -37,14 +37,15 @@ class Choice(NamedTuple):
 
 def compare(ranking: Ranking) -> Choice:
     task, found, candidate, weighted = ranking.task, ranking.found, ranking.best, ranking.mis.weighted
-    doubtful = False
+    doubtful = cut_short = False
     if candidate.external is None and weighted is not None:
         n = int(min(task.final_draws, max(ranking.draws_needed, task.pilot_draws)))
         error = math.sqrt(ranking.mis.variance(candidate.proposal, found.optimal, task.effort) / n)
         doubtful = misses_mass(ranking, n, weighted.log_integral(found.optimal), error)
+        cut_short = _beyond_local_gaussians(ranking) > max(_MATTERS * error, _LEAST_UNSEEN)
     loose = not (found.complete or found.has_particles) and _LOOSE < ranking.variance_of_best < math.inf
     incomplete = loose or (task.population < _AMPLE_POPULATION and (found.has_funnel or not found.complete))
-    incomplete |= found.settled is False
+    incomplete |= cut_short or found.settled is False
     return Choice(ranking.variance_of_best, incomplete, doubtful)
 
 
@@ -67,6 +68,13 @@ def falls_short(ranking: Ranking, log_integral: float) -> bool:
     if found.particles is None or found.has_funnel:
         return False
     return found.particles.log_integral(found.optimal) - log_integral > _ROUGH_ERRORS * found.log_error + _ROUGH_MARGIN
+
+
+def _beyond_local_gaussians(ranking: Ranking) -> float:
+    """A flow follows the ridge for itself, and the other families have bounded weights if the space is proper."""
+    family = ranking.best.proposal.family
+    lacks_it = family == "local_gaussians" or (family != "flow" and not ranking.task.space.proper)
+    return ranking.found.unfinished_ridge if lacks_it else 0.0
 
 
 def _unseen(ranking: Ranking) -> float:

@@ -4,10 +4,10 @@ import functools
 
 from jaxis.algorithms import local_gaussians
 from jaxis.algorithms.em import Sample
+from jaxis.algorithms.local_gaussians import LocalGaussians
 from jaxis.core.arrays import power_of_two_below
 from jaxis.proposals.base import Proposal
 from jaxis.proposals.flow import hierarchy, training
-from jaxis.proposals.gaussian_mixture import GaussianMixture
 from jaxis.solver.task import Allowance, OptimalDensity, Task
 
 FLOW_PILOTS = 3
@@ -27,8 +27,10 @@ def suits(task: Task, optimal: OptimalDensity) -> bool:
     return continuous and 1 < task.dimension <= _MOST_DIMENSIONS and task.evaluator.differentiates(optimal)
 
 
-def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> GaussianMixture | None:
-    d, cost, allowance = task.dimension, task.evaluator.cost, task.allow(task.options.curved_share)
+def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGaussians | None:
+    d, cost = task.dimension, task.evaluator.cost
+    before_pilot = task._replace(reserved=task.reserved + task.pilot_draws)  # With no pilot run, they would be lost.
+    allowance = before_pilot.allow(task.options.curved_share)
     if not task.options.uses("local_gaussians") or not allowance.covers(3 * local_gaussians.FIRST_STEPS * cost(2 * d)):
         return None
     first, each = (
@@ -36,10 +38,9 @@ def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> Gaussian
     )
     log_h, most = functools.partial(task.evaluator.log_h, optimal), (allowance.left - 2 * first) // each
     with task.budget.record("local_gaussians"):
-        fits = local_gaussians.fit_local_gaussians(
+        return local_gaussians.fit_local_gaussians(
             task.rng, log_h, sample.gaussian(), pairs=cost(2 * d) // 2, most=most, epsilon=task.evaluator.epsilon
         )
-    return fits and GaussianMixture(*fits, rigid=True)
 
 
 def _batch_for(task: Task) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxis.algorithms import em
 from jaxis.algorithms.em import Sample
+from jaxis.algorithms.local_gaussians import LocalGaussians
 from jaxis.distributions.base import Distribution
 from jaxis.proposals import gaussian_mixture, half_spaces
 from jaxis.proposals.base import DefensiveMixture, Proposal, StandardNormal
@@ -156,8 +157,7 @@ def _fit_curved(ranking: Ranking) -> Ranking:
         return ranking
     sample = combine_samples(task, ranking.found, ranking.mis)
     if sample and (local := curved.fit_locally(task, optimal, sample)):
-        defended = gaussian_mixture.defend(local, task.space, event=False)
-        ranking = _try(ranking, defended, task.allow(task.options.family_share))
+        ranking = _try_local(ranking, local)
         sample = combine_samples(task, ranking.found, ranking.mis)
     to_beat = guesses.variance_to_beat(ranking)
     if sample is None or ranking.suffices or not curved.affords_flow(task) or to_beat < _FLOW_PER_AXIS * task.dimension:
@@ -166,6 +166,16 @@ def _fit_curved(ranking: Ranking) -> Ranking:
     before_pilots = allowance._replace(end=allowance.end - reserve)
     flow = curved.train_flow(task, optimal, sample, before_pilots, max(to_beat, guesses.NEEDS_FLOW))
     return ranking if flow is None else _try(ranking, flow, allowance._replace(end=task.budget.spent + reserve))
+
+
+def _try_local(ranking: Ranking, local: LocalGaussians) -> Ranking:
+    """If they fit, they replace the earlier candidates, whose loss of a ridge's ends short pilot runs seldom show."""
+    task, mixture = ranking.task, gaussian_mixture.GaussianMixture(local.parts, local.weights, rigid=True)
+    ranking = Ranking(task, ranking.found._replace(unfinished_ridge=local.unfinished), ranking.candidates)
+    defended = gaussian_mixture.defend(mixture, task.space, event=False)
+    ranking = _try(ranking, defended, task.allow(task.options.family_share))
+    alone = ranking.after(ranking.candidates._replace(each=ranking.candidates.each[-1:]))
+    return ranking if guesses.fits_loosely(alone) else alone
 
 
 def repair(ranking: Ranking, found: SearchResult) -> Ranking:

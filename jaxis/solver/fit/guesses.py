@@ -162,7 +162,11 @@ def is_curved(ranking: Ranking) -> bool:
         return False
     if found.mode_count >= _MANY_MODES or np.mean(found.optimal.log_h(weighted.points) > -np.inf) <= _MOSTLY_HITS:
         return False
-    return variance_to_beat(ranking) > NEEDS_FLOW + task.dimension * _NEEDS_FLOW_PER_AXIS
+    return fits_loosely(ranking)
+
+
+def fits_loosely(ranking: Ranking) -> bool:
+    return variance_to_beat(ranking) > NEEDS_FLOW + ranking.task.dimension * _NEEDS_FLOW_PER_AXIS
 
 
 def variance_to_beat(ranking: Ranking) -> float:

@@ -43,6 +43,8 @@ class SearchResult(NamedTuple):
     """For an event whose target is not the standard normal."""
     half_spaces: HalfSpaceMixture | None = None
     unseen_branches: float = 0.0
+    unfinished_ridge: float = 0.0
+    """The share of the mass that may lie beyond the local Gaussians, if they ran out of evaluations."""
     settled: bool | None = None
     """Whether the missed-mass search ended by finding nothing more. None if it has not run."""
 
