@@ -41,8 +41,8 @@ _BACKTRACKING, _COLLAPSE = (1.0, 0.85, 0.7, 0.55), 4.0
 Such a fit has seldom converged, and would end the chain of fits along a ridge. A step of half the way or less leaves
 the new fit's own neighbours under its parent.
 """
-_NEGLIGIBLE = np.log(1e-5)
-"""A fit with less of the heaviest one's mass gets no neighbours."""
+_NEGLIGIBLE = 1e-5
+"""A fit with less of the heaviest one's mass gets no neighbours, however long the run that they are for."""
 _MOST_FITS, _MOST_NUMBERS = 400, 2e6
 """Local Gaussians times the squared dimension set the time of a density."""
 
@@ -82,11 +82,13 @@ def fit_local_gaussians(
     *,
     pairs: int,
     most: int = _MOST_FITS,
+    draws: float = math.inf,
     epsilon: float = float(np.finfo(float).eps),
 ) -> LocalGaussians | None:
     """Outwards from a first fit, the heaviest first, each weighted by its evidence lower bound. None if all are 0.
 
     Each Newton step takes E[∇ log h] and E[-∇² log h] from `pairs` antithetic pairs, at least one for each dimension.
+    The fits go on until they are too light for a run of `draws` to reach.
     """
     d = len(guess.loc)
     chex.assert_scalar_in(pairs, d, np.inf)
@@ -96,9 +98,10 @@ def fit_local_gaussians(
     fits = [max((fit(start, np.zeros((0, d)), FIRST_STEPS) for start in starts), key=lambda local: local.log_mass)]
     left = min(_MOST_FITS, math.ceil(_MOST_NUMBERS / d**2), most) - 1
     waiting, log_unfinished = [(-fits[0].log_mass, 0)], -np.inf
+    log_negligible = math.log(max(_NEGLIGIBLE, 1 / draws))
     while waiting:
         parent = fits[heapq.heappop(waiting)[1]]
-        if not parent.log_mass > max(local.log_mass for local in fits) + _NEGLIGIBLE:
+        if not parent.log_mass > max(local.log_mass for local in fits) + log_negligible:
             break
         places = _neighbours(rng, parent)
         free = ~np.any([local.covers(places, parent.q) for local in fits], 0)

@@ -30,7 +30,8 @@ def suits(task: Task, optimal: OptimalDensity) -> bool:
 def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGaussians | None:
     d, cost = task.dimension, task.evaluator.cost
     before_pilot = task._replace(reserved=task.reserved + task.pilot_draws)  # With no pilot run, they would be lost.
-    allowance = before_pilot.allow(task.options.curved_share)
+    shares = 1 if affords_flow(task) else 2  # They get the flow's too, if that is too small for a flow.
+    allowance = before_pilot.allow(shares * task.options.curved_share)
     if not task.options.uses("local_gaussians") or not allowance.covers(3 * local_gaussians.FIRST_STEPS * cost(2 * d)):
         return None
     first, each = (
@@ -39,7 +40,13 @@ def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGau
     log_h, most = functools.partial(task.evaluator.log_h, optimal), (allowance.left - 2 * first) // each
     with task.budget.record("local_gaussians"):
         return local_gaussians.fit_local_gaussians(
-            task.rng, log_h, sample.gaussian(), pairs=cost(2 * d) // 2, most=most, epsilon=task.evaluator.epsilon
+            task.rng,
+            log_h,
+            sample.gaussian(),
+            pairs=cost(2 * d) // 2,
+            most=most,
+            draws=task.final_draws,
+            epsilon=task.evaluator.epsilon,
         )
 
 
