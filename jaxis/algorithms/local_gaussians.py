@@ -51,7 +51,7 @@ class LocalGaussians(NamedTuple):
     parts: list[Gaussian]
     weights: np.ndarray
     unfinished: float
-    """The weight of the fits that still lacked neighbours when no more could be made. About so much mass lies beyond."""
+    """The weight of the fits that lacked neighbours when no more could be made. About so much mass lies beyond."""
 
 
 class _Local(NamedTuple):

@@ -44,7 +44,7 @@ class Options:
     family_share: float = 0.1
     target_family_share: float = 0.2
     curved_share: float = 0.25
-    """For local Gaussians, and again for a flow."""
+    """For local Gaussians, and again for a flow. They get both if that is too little for a flow."""
 
     def uses(self, name: str) -> bool:
         return name not in self.exclude

@@ -30,9 +30,9 @@ def suits(task: Task, optimal: OptimalDensity) -> bool:
 def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGaussians | None:
     d, cost = task.dimension, task.evaluator.cost
     before_pilot = task._replace(reserved=task.reserved + task.pilot_draws)  # With no pilot run, they would be lost.
-    shares = 1 if affords_flow(task) else 2  # They get the flow's too, if that is too small for a flow.
+    shares = 1 if affords_flow(task) else 2
     allowance = before_pilot.allow(shares * task.options.curved_share)
-    if not task.options.uses("local_gaussians") or not allowance.covers(3 * local_gaussians.FIRST_STEPS * cost(2 * d)):
+    if not allowance.covers(3 * local_gaussians.FIRST_STEPS * cost(2 * d)):
         return None
     first, each = (
         n * cost(2 * d) + cost(d) + cost(1) for n in (local_gaussians.FIRST_STEPS, local_gaussians.steps_for(d))

@@ -156,8 +156,8 @@ def _fit_curved(ranking: Ranking) -> Ranking:
     if left_to_next_try or ranking.suffices or not guesses.is_curved(ranking):
         return ranking
     sample = combine_samples(task, ranking.found, ranking.mis)
-    if sample and (local := curved.fit_locally(task, optimal, sample)):
-        ranking = _try_local(ranking, local)
+    if sample and task.options.uses("local_gaussians"):
+        ranking = _try_local(ranking, curved.fit_locally(task, optimal, sample))
         sample = combine_samples(task, ranking.found, ranking.mis)
     to_beat = guesses.variance_to_beat(ranking)
     if sample is None or ranking.suffices or not curved.affords_flow(task) or to_beat < _FLOW_PER_AXIS * task.dimension:
@@ -168,10 +168,13 @@ def _fit_curved(ranking: Ranking) -> Ranking:
     return ranking if flow is None else _try(ranking, flow, allowance._replace(end=task.budget.spent + reserve))
 
 
-def _try_local(ranking: Ranking, local: LocalGaussians) -> Ranking:
+def _try_local(ranking: Ranking, local: LocalGaussians | None) -> Ranking:
     """If they fit, they replace the earlier candidates, whose loss of a ridge's ends short pilot runs seldom show."""
-    task, mixture = ranking.task, gaussian_mixture.GaussianMixture(local.parts, local.weights, rigid=True)
-    ranking = Ranking(task, ranking.found._replace(unfinished_ridge=local.unfinished), ranking.candidates)
+    task, unfinished = ranking.task, 1.0 if local is None else local.unfinished
+    ranking = Ranking(task, ranking.found._replace(unfinished_ridge=unfinished), ranking.candidates)
+    if local is None:
+        return ranking
+    mixture = gaussian_mixture.GaussianMixture(local.parts, local.weights, rigid=True)
     defended = gaussian_mixture.defend(mixture, task.space, event=False)
     ranking = _try(ranking, defended, task.allow(task.options.family_share))
     alone = ranking.after(ranking.candidates._replace(each=ranking.candidates.each[-1:]))
