@@ -11,6 +11,11 @@ from jaxis.proposals.base import Proposal, RefitWeights
 
 _MEMORY, _MOST_POINTS = 0.7, 4096
 """One run alone would teach a proposal its noise. So earlier points keep this share of their weight each time."""
+_AHEAD = 4
+"""A refit aims so many members along the trend, since a cut that is too far out costs far more than one too near.
+
+A cut moves only once many points lie beyond it, so it lags behind its aim.
+"""
 _MOST_TREND = 1.05
 """Members that differ by more are unlikely to differ in scale alone."""
 
@@ -51,5 +56,5 @@ class WarmStart(NamedTuple):
         wanted = np.append(softmax(self.log_weights), np.zeros(len(own)))
         drawn = np.append(np.zeros(len(self.z)), np.full(len(own), 1 / len(own)))
         noise = float(wanted @ wanted + drawn @ drawn)
-        ahead = self.z * min(self.trend, 1) ** 2  # A cut that is too far out costs far more than one that is too near.
+        ahead = self.z * min(self.trend, 1) ** _AHEAD
         return self.proposal.refit(RefitWeights(np.vstack([ahead, own]), wanted, drawn, step=1, noise=noise))

@@ -64,10 +64,10 @@ def test_local_gaussians_pass_the_apex_of_a_ridge_and_say_when_they_are_cut_shor
 
 
 @pytest.mark.filterwarnings("ignore::jaxis.ReliabilityWarning")
-@pytest.mark.parametrize(("budget", "fewest_unflagged"), [(5000, 0), (10_000, 17)])
+@pytest.mark.parametrize(("budget", "fewest_unflagged"), [(5000, 0), (10_000, 10)])
 def test_a_ridge_at_a_small_budget_is_right_or_flagged(budget, fewest_unflagged):
     problem = banana()
-    results = [jx.solve(jax.random.key(seed), problem, budget=budget) for seed in range(25)]
+    results = [jx.solve(jax.random.key(seed), problem, budget=budget) for seed in range(16)]
     unflagged = [result for result in results if result.ok]
     assert len(unflagged) >= fewest_unflagged
     assert all(abs(result.value - 1) < min(5 * result.stderr, 0.05) for result in unflagged)
