@@ -84,8 +84,8 @@ def fit_local_gaussians(
     most: int = _MOST_FITS,
     draws: float = math.inf,
     epsilon: float = float(np.finfo(float).eps),
-) -> LocalGaussians | None:
-    """Outwards from a first fit, the heaviest first, each weighted by its evidence lower bound. None if all are 0.
+) -> LocalGaussians:
+    """Outwards from a first fit, the heaviest first, each weighted by its evidence lower bound, if that is finite.
 
     Each Newton step takes E[∇ log h] and E[-∇² log h] from `pairs` antithetic pairs, at least one for each dimension.
     The fits go on until they are too light for a run of `draws` to reach.
@@ -120,8 +120,8 @@ def fit_local_gaussians(
         if free.any():
             log_unfinished = np.logaddexp(log_unfinished, parent.log_mass + np.log(free.mean()))
     fits = [local for local in fits if local.log_mass > -np.inf]
-    if not fits:
-        return None
+    if not fits:  # Each straddles an edge of h.
+        return LocalGaussians([], np.zeros(0), unfinished=0.0)
     log_masses = np.array([local.log_mass for local in fits])
     unfinished = math.exp(log_unfinished - log_sum(log_masses))
     return LocalGaussians([local.q for local in fits], softmax(log_masses), unfinished)

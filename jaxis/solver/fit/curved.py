@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from jaxis.algorithms import local_gaussians
 from jaxis.algorithms.em import Sample
 from jaxis.algorithms.local_gaussians import LocalGaussians
@@ -27,13 +29,13 @@ def suits(task: Task, optimal: OptimalDensity) -> bool:
     return continuous and 1 < task.dimension <= _MOST_DIMENSIONS and task.evaluator.differentiates(optimal)
 
 
-def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGaussians | None:
+def fit_locally(task: Task, optimal: OptimalDensity, sample: Sample) -> LocalGaussians:
     d, cost = task.dimension, task.evaluator.cost
     before_pilot = task._replace(reserved=task.reserved + task.pilot_draws)  # With no pilot run, they would be lost.
     shares = 1 if affords_flow(task) else 2
     allowance = before_pilot.allow(shares * task.options.curved_share)
     if not allowance.covers(3 * local_gaussians.FIRST_STEPS * cost(2 * d)):
-        return None
+        return LocalGaussians([], np.zeros(0), unfinished=1.0)
     first, each = (
         n * cost(2 * d) + cost(d) + cost(1) for n in (local_gaussians.FIRST_STEPS, local_gaussians.steps_for(d))
     )

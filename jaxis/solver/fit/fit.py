@@ -168,11 +168,11 @@ def _fit_curved(ranking: Ranking) -> Ranking:
     return ranking if flow is None else _try(ranking, flow, allowance._replace(end=task.budget.spent + reserve))
 
 
-def _try_local(ranking: Ranking, local: LocalGaussians | None) -> Ranking:
+def _try_local(ranking: Ranking, local: LocalGaussians) -> Ranking:
     """If they fit, they replace the earlier candidates, whose loss of a ridge's ends short pilot runs seldom show."""
-    task, unfinished = ranking.task, 1.0 if local is None else local.unfinished
-    ranking = Ranking(task, ranking.found._replace(unfinished_ridge=unfinished), ranking.candidates)
-    if local is None:
+    task = ranking.task
+    ranking = Ranking(task, ranking.found._replace(unfinished_ridge=local.unfinished), ranking.candidates)
+    if not local.parts:
         return ranking
     mixture = gaussian_mixture.GaussianMixture(local.parts, local.weights, rigid=True)
     defended = gaussian_mixture.defend(mixture, task.space, event=False)
